@@ -1,0 +1,197 @@
+"""Validation of the caller's input. Each public function calls these once; the inside sees clean arrays."""
+
+import numbers
+import sys
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from regsolve._types import Array, Matrix
+
+#: The most entries that a sparse matrix is expanded to: 2 GiB, of which an SVD needs about six copies.
+MAX_DENSE_ENTRIES = 2**28
+#: Entries examined at once in the search for a NaN, so that the search needs no memory to speak of.
+_SEARCH_BLOCK = 2**18
+
+
+def instance_of(value: Any, module: str, *classes: str) -> bool:
+    """`isinstance` for classes of a module that need not be imported: if it is not, there are no instances."""
+    found = (getattr(sys.modules.get(module), name, None) for name in classes)
+    return isinstance(value, tuple(cls for cls in found if cls is not None))
+
+
+def is_pandas(value: Any) -> bool:
+    return instance_of(value, "pandas", "Series", "DataFrame")
+
+
+def is_dask(value: Any) -> bool:
+    return instance_of(value, "dask.array", "Array")
+
+
+def numeric(name: str, value: Any) -> Array:
+    """`value` as an array of numbers, in its own precision and without a copy where it is one already."""
+    if value is None:
+        raise TypeError(f"{name} is None; give an array of numbers")
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or drop them")
+    if sp.issparse(value):
+        return densify(name, value)
+    if is_pandas(value):
+        value = _from_pandas(name, value)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths; give a rectangular array") from None
+    if array.dtype.kind in "biufc":
+        return array
+    for index, entry in np.ndenumerate(array):
+        if not isinstance(entry, numbers.Number):
+            shown = entry.item() if isinstance(entry, np.generic) else entry
+            raise TypeError(f"{name} must hold numbers, but {_entry(name, index)} is {shown!r:.40}")
+    return array.astype(complex if any(isinstance(entry, complex) for entry in array.flat) else float)
+
+
+def _from_pandas(name: str, table: Any) -> Array:
+    dtypes = table.dtypes.items() if table.ndim == 2 else [(table.name, table.dtype)]
+    kinds = set()
+    for column, dtype in dtypes:
+        if dtype.kind not in "biufc" and dtype != np.dtype(object):
+            where = f"its column {column!r}" if table.ndim == 2 else "it"
+            raise TypeError(f"{name} must hold numbers, but {where} is of type {dtype}")
+        kinds.add(dtype.kind)
+    if "O" in kinds:
+        return table.to_numpy()
+    if "c" in kinds:
+        return table.to_numpy(dtype=complex)
+    return table.astype(float).to_numpy()
+
+
+def _entry(name: str, index: tuple[Any, ...]) -> str:
+    return f"{name}[{', '.join(str(i) for i in index)}]" if index else name
+
+
+def floating(array: Matrix) -> Matrix:
+    """In float64, or complex128 if it is complex."""
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+
+
+def require_finite(name: str, array: Matrix, *, infinite_ok: bool = False, source: Any = None) -> None:
+    """Raise, naming the first entry that is NaN or infinite, by its labels if `source` has them."""
+    values = np.atleast_1d(array.data if sp.issparse(array) else array)
+    if values.dtype.kind not in "fc" or values.size == 0:
+        return
+    step = max(1, _SEARCH_BLOCK * len(values) // values.size)
+    for start in range(0, len(values), step):
+        block = values[start : start + step]
+        good = ~np.isnan(block) if infinite_ok else np.isfinite(block)
+        if good.all():
+            continue
+        first, *others = np.argwhere(~good)[0]
+        index = (start + first, *others)
+        found = "NaN" if np.isnan(values[index]) else "infinite"
+        if sp.issparse(array):
+            stored = array.tocoo()
+            index = (stored.row[index[0]], stored.col[index[0]])
+        where = _entry(name, index[: array.ndim])
+        if is_pandas(source):
+            where += (
+                f" (at {', '.join(repr(axis[[i]].tolist()[0]) for axis, i in zip(source.axes, index, strict=False))})"
+            )
+        raise ValueError(f"{where} is {found}; remove or replace it")
+
+
+def require_real(name: str, array: Matrix) -> None:
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex; it must be real here")
+
+
+def matrix(name: str, value: Any, *, convert: bool = True) -> Matrix:
+    """A finite, non-empty 2-D array or CSR matrix; in double precision unless `convert` is off."""
+    result = value if sp.issparse(value) else numeric(name, value)
+    if 0 in result.shape:
+        raise ValueError(f"{name} is empty (shape {result.shape})")
+    if result.ndim != 2:
+        hint = f"; for a single column use {name}.reshape(-1, 1)" if result.ndim == 1 else ""
+        raise ValueError(f"{name} must be a matrix, but has shape {result.shape}{hint}")
+    if sp.issparse(result):
+        result = sp.csr_array(result, copy=True)
+        result.sum_duplicates()
+    require_finite(name, result, source=value)
+    return floating(result) if convert or sp.issparse(result) else result
+
+
+def real_matrix(name: str, value: Any, columns: int) -> Matrix:
+    """A real matrix with so many columns and any number of rows. A vector is one row."""
+    if not sp.issparse(value):
+        source, value = value, numeric(name, value)
+        if value.size == 0:
+            return np.zeros((0, columns))
+        value = source if value.ndim == 2 and is_pandas(source) else np.atleast_2d(value)
+    elif value.shape[0] == 0:
+        return np.zeros((0, columns))
+    result = matrix(name, value)
+    require_real(name, result)
+    if result.shape[1] != columns:
+        raise ValueError(
+            f"{name} has shape {result.shape}, but there are {columns} variables: it needs a column for each"
+        )
+    return result
+
+
+def vector(
+    name: str, value: Any, size: int | None = None, *, broadcast: bool = False, infinite_ok: bool = False
+) -> Array:
+    """A real float64 vector. A row or a column is flattened; with `broadcast`, a scalar is repeated."""
+    array = numeric(name, value)
+    require_real(name, array)
+    if array.ndim > 1 and array.size not in array.shape:
+        raise ValueError(f"{name} must be a vector, but has shape {array.shape}")
+    require_finite(name, array, infinite_ok=infinite_ok, source=value)
+    array = np.ascontiguousarray(array, dtype=float).ravel()
+    if size is None:
+        if array.size == 0:
+            raise ValueError(f"{name} is empty")
+    elif broadcast and array.size == 1:
+        return np.full(size, array[0])
+    elif array.size != size:
+        raise ValueError(f"{name} has length {array.size}, but {size} entries are needed")
+    return array
+
+
+def densify(name: str, A: Matrix, remedy: str = "") -> Array:
+    if not sp.issparse(A):
+        return A
+    if (entries := int(np.prod(A.shape, dtype=object))) > MAX_DENSE_ENTRIES:
+        raise ValueError(
+            f"{name} is a sparse matrix of shape {A.shape}, too large to make dense "
+            f"({entries * 8 / 2**30:.3g} GiB, limit {MAX_DENSE_ENTRIES * 8 // 2**30} GiB){remedy and '; ' + remedy}"
+        )
+    return A.toarray()
+
+
+def scalar(name: str, value: Any, *, positive: bool = False) -> float:
+    """A finite number that is not negative, or with `positive` not zero either."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+        raise TypeError(f"{name} must be a real number, not {value!r:.40}")
+    number = float(value)
+    if not 0 <= number < np.inf or (positive and number == 0):
+        raise ValueError(f"{name} must be {'positive' if positive else 'non-negative'} and finite, not {value}")
+    return number
+
+
+def count(name: str, value: Any, *, least: int = 0) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, not {value!r:.40}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"unknown {name} {value!r:.40}; choose from {', '.join(map(repr, choices))}")
+    return value

@@ -1,0 +1,1 @@
+"""Kullback-Leibler minimization. Private."""

@@ -1,0 +1,85 @@
+"""From a spectral form to the filtered solution, and the checks on it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from regsolve._types import EPS, Array
+from regsolve.inverse._form import SpectralForm
+from regsolve.inverse._model import Data, Model
+from regsolve.inverse._whiteness import NOT_WHITE, is_correlated, noise_from_differences
+from regsolve.spectral._choose import FEW_ROWS, MILD_CONDITION, NO_FLOOR, Choice, Method, lam_for_noise
+
+#: GML's noise is overruled when it is this many times what the differences of b allow.
+_EXCESS_NOISE = 2.5
+#: Up to this condition number it is overruled even if the residual looks white.
+_WELL_CONDITIONED = 30
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The solution for each side, in the units of `Data.B`: without the centre, and divided by its size."""
+
+    form: SpectralForm
+    method: Method
+    choice: Choice
+    factors: Array
+    X: Array
+    residual2: Array
+    noise2: Array
+    dof: Array
+    rule: str
+
+    @classmethod
+    def filtered(cls, form: SpectralForm, method: Method, choice: Choice) -> "Estimate":
+        spectrum = form.spectrum
+        damping = choice.damping(method.filter, spectrum.s)
+        f = method.filter.factors(spectrum.s, choice.lam[:, None], choice.p[:, None])
+        residual2, noise2 = spectrum.residual2(damping), spectrum.noise2(damping)
+        rule = method.rule if method.lam is None else "given"
+        return cls(form, method, choice, f, form.solution(f), residual2, noise2, f @ spectrum.counts + form.free, rule)
+
+    def x(self, model: Model, data: Data) -> Array:
+        X = self.X * data.size
+        return X if model.center is None else X + model.center
+
+
+def checked_estimate(model: Model, data: Data, form: SpectralForm, method: Method) -> tuple[Estimate, Array]:
+    """The estimate, and its residual b − Ax, which is examined whenever lam was chosen from the data."""
+    estimate = Estimate.filtered(form, method, form.choose(method, data.size))
+    R = data.raw - model.apply(estimate.x(model, data))
+    if method.lam is not None:
+        return estimate, R
+
+    above_rounding = estimate.residual2 > (1e3 * EPS) ** 2 * len(R)
+    correlated = is_correlated(model.noise.whiten(R) / data.size) & above_rounding & (estimate.choice.lam > 0)
+    mistaken, noise = _signal_taken_for_noise(estimate, data, correlated)
+    if mistaken.any():
+        choice = estimate.choice
+        choice.lam[mistaken] = lam_for_noise(
+            form.spectrum.select(mistaken), method.filter, choice.p[mistaken], noise[mistaken] ** 2
+        )
+        choice.doubts = {doubt: sides & ~mistaken for doubt, sides in choice.doubts.items()}
+        choice.doubts[NO_FLOOR] |= mistaken & (choice.lam == 0)
+        estimate = replace(Estimate.filtered(form, method, choice), rule="gml and differences")
+        R = data.raw - model.apply(estimate.x(model, data))
+    estimate.choice.doubts[NOT_WHITE] = correlated & ~mistaken
+    return estimate, R
+
+
+def _signal_taken_for_noise(estimate: Estimate, data: Data, correlated: Array) -> tuple[Array, Array]:
+    """The sides on which GML found more noise than the differences of b allow, and the noise those show.
+
+    That is its known failure: on a mildly ill-posed problem, signal can form a false floor in the spectrum.
+    """
+    spectrum = estimate.form.spectrum
+    suspect, noise = np.zeros_like(correlated), np.zeros(len(correlated))
+    if estimate.rule != "gml" or spectrum.spare_rows or spectrum.rows < 2 * FEW_ROWS:
+        return suspect, noise
+    condition = spectrum.s.max() / spectrum.s.min()
+    suspect = (estimate.choice.lam > 0) & (
+        (condition <= _WELL_CONDITIONED) | (correlated & (condition <= MILD_CONDITION))
+    )
+    if suspect.any():
+        noise[suspect] = noise_from_differences(data.B[:, suspect])
+    return suspect & (estimate.noise2 > (_EXCESS_NOISE * noise) ** 2), noise

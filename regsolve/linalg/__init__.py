@@ -1,0 +1,1 @@
+"""Factorizations: SVD routes, minimum norm, null spaces, Cholesky, LDL and equilibration. Private."""

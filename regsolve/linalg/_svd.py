@@ -1,0 +1,73 @@
+"""The dense SVD, numerical rank, and scaling that is safe from overflow."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from regsolve._types import EPS, Array
+
+
+class SVD(NamedTuple):
+    """A = U diag(s) Vh."""
+
+    U: Array
+    s: Array
+    Vh: Array
+
+    def leading(self, k: int) -> "SVD":
+        return SVD(self.U[:, :k], self.s[:k], self.Vh[:k])
+
+
+def svd(A: Array, *, full: bool = False) -> SVD:
+    """By divide and conquer or, where that does not converge, by the slower QR iteration."""
+    try:
+        return SVD(*np.linalg.svd(A, full_matrices=full))
+    except np.linalg.LinAlgError:
+        return SVD(*scipy.linalg.svd(A, full_matrices=full, lapack_driver="gesvd", check_finite=False))
+
+
+def singular_values(A: Array) -> Array:
+    try:
+        return np.linalg.svd(A, compute_uv=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(A, compute_uv=False, lapack_driver="gesvd", check_finite=False)
+
+
+def rank_tolerance(shape: tuple[int, ...]) -> float:
+    """The relative size under which a singular value could be the factorization's own rounding error.
+
+    The error grows with the smaller dimension, but only with the root of the larger: more observations of the same
+    model must not lower its rank.
+    """
+    return EPS * max(min(shape), np.sqrt(max(shape)), 4)
+
+
+def numerical_rank(s: Array, shape: tuple[int, ...]) -> int:
+    return int(np.count_nonzero(s > rank_tolerance(shape) * s.max(initial=0)))
+
+
+def adjoint(A: Array) -> Array:
+    return A.conj().T if A.dtype.kind == "c" else A.T
+
+
+def abs2(a: Array) -> Array:
+    return a.real**2 + a.imag**2 if a.dtype.kind == "c" else a * a
+
+
+def power_of_two(size: Array | float) -> Array:
+    """The largest power of two not above `size`, and 1 for 0. Dividing by it rounds nothing."""
+    return np.where(size > 0, np.ldexp(0.5, np.frexp(size)[1]), 1.0)
+
+
+def column_scales(A: Array) -> Array:
+    """A power of two near the largest entry of each column."""
+    if A.dtype.kind == "c":
+        return power_of_two(abs(A).max(axis=0, initial=0))
+    return power_of_two(np.maximum(A.max(axis=0, initial=0), -A.min(axis=0, initial=0)))
+
+
+def column_norms(A: Array) -> Array:
+    """Euclidean norms, also where the squares would overflow or underflow."""
+    scale = column_scales(A)
+    return scale * np.sqrt(abs2(A / scale).sum(axis=0))

@@ -1,0 +1,1 @@
+"""Convex optimization: KKT systems, quadratic programs, Newton, barrier and primal-dual methods. Private."""

@@ -1,0 +1,187 @@
+"""From the caller's options and a spectrum to lam and p, with the reasons to doubt them."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from regsolve import _checks as checks
+from regsolve._types import EPS, Array
+from regsolve.spectral import _gml, _rules
+from regsolve.spectral._filters import Filter, IteratedTikhonov, Tikhonov, TruncatedSVD, damping
+from regsolve.spectral._spectrum import Spectrum
+
+TIKHONOV = Tikhonov()
+FILTERS = {"tikhonov": TIKHONOV, "iterated": IteratedTikhonov(), "tsvd": TruncatedSVD()}
+RULES = ("gml", "gcv", "lcurve", "discrepancy", "quasi-optimality", "upre")
+
+#: Up to this condition number a problem is mildly ill-posed: leaving it unregularized is no disaster.
+MILD_CONDITION = 1e3
+#: Twice the log-likelihood ratio by which "noise" must beat "no noise", in a mild problem and in a severe one.
+#: Without noise, chance exceeds them in about 0.1% and 2% of cases.
+_EVIDENCE_MILD, _EVIDENCE_SEVERE = 10.0, 4.0
+#: Under this many rows, an estimate of three parameters is little more than a guess.
+FEW_ROWS = 10
+
+NO_FLOOR = (
+    "the data show no noise floor, so noise cannot be told from signal and no regularization was applied; "
+    "if b is noisy, give lam, or sigma with rule='discrepancy'"
+)
+_ROUNDING_FLOOR = "the data show no noise floor above rounding error, which alone set the regularization"
+_NO_SIGNAL = "lam is at the upper edge of its range: b looks like pure noise, and x is close to the prior's centre"
+_INTERPOLATES = (
+    "GCV chose a lam that all but interpolates the data, which is how it often fails; compare with rule='gml'"
+)
+_P_AT_EDGE = f"p is at the upper edge of its range, {_gml.MAX_P:g}: the filter acts as a truncation"
+
+
+@dataclass(frozen=True)
+class Method:
+    """How to regularize. `lam` and `p` are None where they are to be estimated."""
+
+    lam: float | None = None
+    p: float | None = None
+    filter: Filter = TIKHONOV
+    rule: str = "gml"
+
+    @classmethod
+    def parse(cls, lam: Any, delta: Any, p: Any, filter: Any, rule: Any, *, has_sigma: bool) -> "Method":
+        rule = checks.choice("rule", rule, RULES)
+        if not isinstance(filter, Filter):
+            filter = Filter(filter) if callable(filter) else FILTERS[checks.choice("filter", filter, FILTERS)]
+        p = None if p is None else checks.scalar("p", p)
+        if isinstance(filter, Tikhonov) and filter is not TIKHONOV:
+            if p not in (None, filter.p):
+                raise ValueError(f"p={p:g} contradicts filter={filter}; give one of them")
+            p, filter = filter.p, TIKHONOV
+        if lam is not None and delta is not None:
+            raise ValueError("give lam or delta, not both: delta = lam**(p + 1)")
+        given = lam is not None or delta is not None
+        if given and rule != "gml":
+            raise ValueError(
+                f"rule={rule!r} would choose lam, but {'delta' if lam is None else 'lam'} is given; drop one"
+            )
+        if rule in ("discrepancy", "upre") and not has_sigma:
+            raise ValueError(f"rule={rule!r} needs the noise level: give sigma, the standard deviation of b's entries")
+        if given or rule != "gml" or filter is not TIKHONOV:
+            p = p or 0.0
+        if delta is not None:
+            lam = checks.scalar("delta", delta) ** (1 / (p + 1))
+        return cls(None if lam is None else checks.scalar("lam", lam), p, filter, rule)
+
+
+@dataclass
+class Choice:
+    """lam, in the spectrum's units, and p for each side. `doubts` maps a warning to the sides it concerns."""
+
+    lam: Array
+    p: Array
+    doubts: dict[str, Array] = field(default_factory=dict)
+
+    def damping(self, filter: Filter, s: Array) -> Array:
+        return damping(filter, s, self.lam[:, None], self.p[:, None])
+
+
+def choose(spectrum: Spectrum, method: Method, unit: float, noise2: Array) -> Choice:
+    """Apply `method`. `unit` is the singular value that the spectrum calls 1; `noise2` is the stated noise variance."""
+    sides = len(spectrum.rest)
+    choice = Choice(np.full(sides, (method.lam or 0.0) / unit), np.full(sides, method.p or 0.0))
+    live = (spectrum.energy.sum(axis=1) + spectrum.rest > 0) & (spectrum.s.size > 0)
+    if method.lam is not None or not live.any():
+        return choice
+
+    spectrum = (spectrum if live.all() else spectrum.select(live)).binned()
+    found = _by_gml(spectrum, method) if method.rule == "gml" else _by_rule(spectrum, method, noise2[live])
+    if spectrum.rows < FEW_ROWS:
+        few = f"{spectrum.rows:g} rows are too few to estimate the regularization reliably; give lam if you know it"
+        found.doubts[few] = found.lam > 0
+    choice.lam[live], choice.p[live] = found.lam, found.p
+    for doubt, concerned in found.doubts.items():
+        choice.doubts[doubt] = np.zeros(sides, bool)
+        choice.doubts[doubt][live] = concerned
+    return choice
+
+
+def _by_gml(spectrum: Spectrum, method: Method) -> Choice:
+    """Other filters are no model of the data: they get the lam that brings them closest to the model's estimate."""
+    own_model = method.filter is TIKHONOV
+    p = method.p if own_model else None
+    fit = _gml.fit(spectrum, p)
+    choice = Choice(fit.lam, fit.p)
+    no_floor = _no_floor(spectrum, fit, p)
+    # Where spare rows show that the noise is nil, nothing is filtered and nothing is in doubt.
+    exact = no_floor | ((2 * fit.p + 2) * np.log(fit.lam / spectrum.s.min()) < np.log(EPS))
+    w = choice.damping(TIKHONOV, spectrum.s)
+    energy = spectrum.energy.sum(axis=1) + spectrum.rest
+    choice.doubts = {
+        NO_FLOOR: no_floor,
+        _ROUNDING_FLOOR: ~exact & (spectrum.noise2(w) < (30 * EPS) ** 2 * energy) & (w.max(axis=1) > 1e-6),
+        _NO_SIGNAL: ~exact & (w.min(axis=1) > 0.99),
+    }
+    if p is None and own_model:
+        choice.doubts[_P_AT_EDGE] = ~exact & (fit.p >= _gml.MAX_P) & ~choice.doubts[_NO_SIGNAL]
+    if not own_model:
+        path = _rules.Path(spectrum, method.filter, method.p or 0.0)
+        grid = path.grid(np.log(min(spectrum.s.min(), fit.lam.min())) - 3, _gml.lam_range(spectrum)[1])
+        u, _ = _rules.minimize(partial(path.distance2, target=w), grid, refine=_is_smooth(method.filter))
+        choice.lam, choice.p = np.exp(u), np.full_like(u, path.p)
+    choice.lam[exact], choice.p[exact] = 0.0, method.p or 0.0
+    return choice
+
+
+def _no_floor(spectrum: Spectrum, fit: _gml.Fit, p: float | None) -> Array:
+    """Whether the model explains each side about as well without any noise."""
+    if spectrum.spare_rows:
+        return np.zeros(len(fit.lam), bool)
+    condition = spectrum.s.max() / spectrum.s.min()
+    if condition < 3 or (condition < 100 and spectrum.rows < 2 * FEW_ROWS):  # Little to gain, and little to go by.
+        return np.ones(len(fit.lam), bool)
+    evidence = spectrum.rows * (_gml.noise_free_score(spectrum, p) - fit.score)
+    return evidence < (_EVIDENCE_MILD if condition <= MILD_CONDITION else _EVIDENCE_SEVERE)
+
+
+def _is_smooth(filter: Filter) -> bool:
+    return not isinstance(filter, TruncatedSVD)
+
+
+def _by_rule(spectrum: Spectrum, method: Method, noise2: Array) -> Choice:
+    p, rule = method.p or 0.0, method.rule
+    low, high = np.log(spectrum.s.min()), np.log(spectrum.s.max())
+    if rule in ("lcurve", "quasi-optimality"):
+        # These differentiate along the path, which a truncation does not allow: it cuts at Tikhonov's lam instead.
+        # Outside the spectrum the path stands still, and both criteria have false optima.
+        path = _rules.Path(spectrum, method.filter if _is_smooth(method.filter) else TIKHONOV, p)
+        criterion = path.flatness if rule == "lcurve" else path.quasi_optimality
+        u, edge = _rules.minimize(criterion, path.grid(low, high), refine=True)
+    else:
+        path = _rules.Path(spectrum, method.filter, p)
+        grid, refine = path.grid(low - 12, high + 5), _is_smooth(method.filter)
+        if rule == "discrepancy":
+            u, edge = _rules.last_below(path.residual2, _discrepancy(spectrum, noise2), grid, refine=refine)
+        else:
+            u, edge = _rules.minimize(
+                path.gcv if rule == "gcv" else partial(path.upre, noise2=noise2), grid, refine=refine
+            )
+    doubts = {f"lam is at the edge of its range: the {rule} rule has no solution inside it": edge}
+    if rule == "gcv":
+        doubts[_INTERPOLATES] = ~edge & (path.freedom(u[:, None])[:, 0] < FEW_ROWS / 2) & (spectrum.rows >= FEW_ROWS)
+    return Choice(np.exp(u), np.full_like(u, p), doubts)
+
+
+def _discrepancy(spectrum: Spectrum, noise2: Array) -> Array:
+    """The squared residual to aim for: m·σ², or the noise in this very b if chance made that a little larger.
+
+    Half of all draws exceed m·σ², and aiming below the noise that is there makes the solution blow up.
+    """
+    fit = _gml.fit(spectrum)
+    realized = spectrum.noise2(Choice(fit.lam, fit.p).damping(TIKHONOV, spectrum.s))
+    return spectrum.rows * np.clip(realized, noise2, noise2 * (1 + 3 * np.sqrt(2 / spectrum.rows)))
+
+
+def lam_for_noise(spectrum: Spectrum, filter: Filter, p: Array, noise2: Array) -> Array:
+    """The largest lam whose residual implies no more than the variance `noise2`; 0 if that filters nothing."""
+    path = _rules.Path(spectrum.binned(), filter, p)
+    grid = path.grid(np.log(spectrum.s.min()) - 3, np.log(spectrum.s.max()))
+    u, edge = _rules.last_below(path.noise2, noise2, grid, refine=_is_smooth(filter))
+    return np.where(edge & (u < grid[-1]), 0.0, np.exp(u))

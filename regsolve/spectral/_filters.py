@@ -1,0 +1,214 @@
+"""Regularizing filters, each from one generator φ.
+
+The family C_h = h⁻² φ(A'A/h²) A' has the filter factors tφ(t), t = (σ/h)², and the constants
+
+    γ₁ = sup |φ(t)| √t,    γ₂(p) = sup |1 − tφ(t)| t^(p/2).
+
+If x = Sw with SS' = (A'A)^p and ‖Ax − b‖ ≤ Δ‖w‖, then ‖x − C_h b‖ ≤ (γ₁Δ/h + γ₂hᵖ)‖w‖ (Neumaier).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from regsolve import _checks as checks
+from regsolve._types import Array
+
+#: Suprema are searched for on this grid of t, then on a finer one around the best point.
+_GRID = np.logspace(-12, 24, 3601)
+#: Under this, 1 − tφ(t) computed from φ has too few digits left to show how it decays.
+_CANCELLATION = 1e-11
+#: t is kept within exp(±600), so that neither it nor its reciprocal overflows.
+_MAX_EXPONENT = 600
+
+
+class Filter:
+    """The filter of a generator `phi`, which maps an array of t > 0 to φ(t) and tends to 1/t for large t.
+
+    The constants of a filter made this way are found numerically.
+
+    Examples
+    --------
+    Showalter's method, which can use any smoothness:
+
+    >>> showalter = Filter(lambda t: -np.expm1(-t) / t)
+    >>> round(showalter.gamma1, 3), showalter.max_smoothness
+    (0.638, inf)
+    """
+
+    def __init__(self, phi: Callable[[Array], Array]) -> None:
+        if not callable(phi):
+            raise TypeError(f"phi must be a function of t, not {phi!r:.40}")
+        self._phi = phi
+        if not abs(self._damping(_GRID)[-1]) < 1e-3:
+            raise ValueError("phi does not regularize: t * phi(t) must tend to 1 as t grows")
+
+    def __repr__(self) -> str:
+        return f"Filter({getattr(self._phi, '__name__', 'phi')})"
+
+    def phi(self, t: ArrayLike) -> Array:
+        """The generator φ(t)."""
+        t = np.asarray(t, float)
+        with np.errstate(over="ignore", under="ignore"):
+            values = np.asarray(self._phi(t), float)
+        if values.shape != t.shape or not np.isfinite(values).all():
+            raise ValueError("phi must return a finite number for each entry of an array of t > 0")
+        return values
+
+    def factors(self, s: ArrayLike, lam: ArrayLike, p: ArrayLike = 0.0) -> Array:
+        """The filter factors tφ(t) of the singular values `s`, at t = (s/lam)^(2p+2)."""
+        t = _argument(s, lam, p)
+        return np.where(np.equal(lam, 0), 1.0, t * self.phi(t))
+
+    def _damping(self, t: Array) -> Array:
+        """1 − tφ(t), which subclasses give without cancellation."""
+        return 1 - t * self.phi(t)
+
+    @property
+    def gamma1(self) -> float:
+        """γ₁: the noise is amplified by at most γ₁/h."""
+        return _supremum(lambda t: abs(self.phi(t)) * np.sqrt(t))
+
+    def gamma2(self, p: float) -> float:
+        """γ₂: the bias for smoothness `p` is at most γ₂hᵖ‖w‖. It is infinite beyond `max_smoothness`."""
+        p = checks.scalar("p", p)
+        return self._gamma2(p) if p <= self.max_smoothness else np.inf
+
+    def _gamma2(self, p: float) -> float:
+        def bias(t: Array) -> Array:
+            damping = abs(self._damping(t))
+            return np.where(damping > _CANCELLATION, t, 0) ** (p / 2) * damping
+
+        return _supremum(bias)
+
+    @property
+    def max_smoothness(self) -> float:
+        """The highest p with a finite γ₂: twice the rate at which 1 − tφ(t) decays."""
+        envelope = np.maximum.accumulate(abs(self._damping(_GRID))[::-1])[::-1]
+        points = [np.count_nonzero(envelope > level) - 1 for level in (1e-3, 1e-7, _CANCELLATION)]
+        if points[-1] == len(_GRID) - 1:
+            points = [-401, -201, -1]
+        if len(set(points)) < 3:
+            return np.inf
+        early, late = -np.diff(np.log(envelope[points])) / np.diff(np.log1p(_GRID[points]))
+        return np.inf if late > 1.3 * early else round(float(2 * late), 2)
+
+    def optimal_h(self, delta: float, p: float) -> float:
+        """The h, to be passed as `lam`, that minimizes the error bound for noise ratio `delta` and smoothness `p`."""
+        delta, p = checks.scalar("delta", delta), checks.scalar("p", p, positive=True)
+        if p > self.max_smoothness:
+            raise ValueError(f"{self} can use a smoothness of at most {self.max_smoothness:g}, not p = {p:g}")
+        return float((self.gamma1 * delta / (p * self.gamma2(p))) ** (1 / (p + 1)))
+
+    def error_bound(self, delta: float, p: float, h: float | None = None) -> float:
+        """The bound on ‖x − C_h b‖/‖w‖, at the optimal h unless one is given."""
+        if h is None:
+            return (p + 1) * self.optimal_h(delta, p) ** p * self.gamma2(p)
+        h = checks.scalar("h", h, positive=True)
+        return self.gamma1 * checks.scalar("delta", delta) / h + self.gamma2(p) * h**p
+
+
+class Tikhonov(Filter):
+    """Tikhonov's filter of order `p`, with factors σ^(2p+2) / (σ^(2p+2) + h^(2p+2)): φ(t) = tᵖ / (1 + t^(p+1)).
+
+    Examples
+    --------
+    >>> Tikhonov().gamma1, Tikhonov().gamma2(1), Tikhonov().max_smoothness, Tikhonov(p=1).max_smoothness
+    (0.5, 0.5, 2.0, 4.0)
+    """
+
+    def __init__(self, p: float = 0.0) -> None:
+        self.p = checks.scalar("p", p)
+
+    def __repr__(self) -> str:
+        return f"Tikhonov(p={self.p:g})"
+
+    def _phi(self, t: Array) -> Array:  # type: ignore[override]
+        with np.errstate(divide="ignore"):
+            return 1 / (t + t**-self.p) if self.p else 1 / (t + 1)
+
+    def _damping(self, t: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return 1 / (1 + t ** (self.p + 1))
+
+    @property
+    def gamma1(self) -> float:
+        return _peak((self.p + 0.5) / (self.p + 1))
+
+    def _gamma2(self, p: float) -> float:
+        return _peak(p / self.max_smoothness)
+
+    @property
+    def max_smoothness(self) -> float:
+        return 2 * self.p + 2
+
+
+class IteratedTikhonov(Filter):
+    """Tikhonov's method applied `order` times, each to the residual of the last: φ(t) = (1 − (1 + t)^−order) / t."""
+
+    def __init__(self, order: int = 2) -> None:
+        self.order = checks.count("order", order, least=1)
+
+    def __repr__(self) -> str:
+        return f"IteratedTikhonov(order={self.order})"
+
+    def _phi(self, t: Array) -> Array:  # type: ignore[override]
+        return np.divide(-np.expm1(-self.order * np.log1p(t)), t, out=np.full_like(t, self.order), where=t > 0)
+
+    def _damping(self, t: Array) -> Array:
+        return np.exp(-self.order * np.log1p(t))
+
+    def _gamma2(self, p: float) -> float:
+        return _peak(p / self.max_smoothness) ** self.order
+
+    @property
+    def max_smoothness(self) -> float:
+        return 2.0 * self.order
+
+
+class TruncatedSVD(Filter):
+    """Keeps the components with σ ≥ h and drops the others: φ(t) = 1/t for t ≥ 1, else 0."""
+
+    gamma1 = 1.0
+    max_smoothness = np.inf
+
+    def __init__(self) -> None:
+        pass
+
+    def __repr__(self) -> str:
+        return "TruncatedSVD()"
+
+    def _phi(self, t: Array) -> Array:  # type: ignore[override]
+        return (t >= 1) / np.maximum(t, 1)
+
+    def factors(self, s: ArrayLike, lam: ArrayLike, p: ArrayLike = 0.0) -> Array:
+        return 1 - damping(self, s, lam, p)
+
+    def _damping(self, t: Array) -> Array:
+        return (t < 1).astype(float)
+
+    def _gamma2(self, p: float) -> float:
+        return 1.0
+
+
+def damping(filter: Filter, s: ArrayLike, lam: ArrayLike, p: ArrayLike) -> Array:
+    """One minus the filter factors, accurate also where it is tiny."""
+    values = filter._damping(_argument(s, lam, p))
+    return values if np.all(lam) else np.where(np.equal(lam, 0), 0.0, values)
+
+
+def _argument(s: ArrayLike, lam: ArrayLike, p: ArrayLike) -> Array:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        exponent = (np.log(s) - np.log(lam)) * (2 * np.asarray(p) + 2)
+    return np.exp(np.fmax(np.fmin(exponent, _MAX_EXPONENT), -_MAX_EXPONENT))
+
+
+def _peak(q: float) -> float:
+    """sup t^q / (1 + t), for 0 ≤ q ≤ 1."""
+    return float(np.sqrt(q ** (2 * q) * (1 - q) ** (2 - 2 * q)))
+
+
+def _supremum(function: Callable[[Array], Array]) -> float:
+    best = _GRID[function(_GRID).argmax()]
+    return float(function(best * np.logspace(-0.01, 0.01, 2001)).max())

@@ -1,0 +1,83 @@
+"""Generalized maximum likelihood (GML) estimation of lam and p.
+
+The model is b = Ax + noise with x = Sw, SS' = (A'A)^p, white noise of variance σ² and white w of variance τ². Then
+
+    E c² = σ² + τ² s^(2p+2) = σ² / w,    w = 1 / (1 + (s/lam)^(2p+2)),    lam^(p+1) = Δ = σ/τ,
+
+and the score is −2/m times the log-likelihood with σ eliminated. It has several local minima, so a grid is scanned
+first, for all right-hand sides in one matrix product, and the best cell is refined by Newton's method.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from regsolve._types import Array
+from regsolve.spectral import _gml_kernels as kernels
+from regsolve.spectral._spectrum import Spectrum
+
+#: The largest p that is estimated. Its filter falls from 0.9 to 0.1 within a factor 1.4 of s: truncation in all but name.
+MAX_P = 6.0
+_SCANNED_P = np.array([0, 0.3, 0.7, 1.3, 2.2, 3.7, MAX_P])
+#: Spacing of the scan in log lam. A valley of the score is at least about as wide as the filter's edge.
+_SCAN_STEP = 0.4
+#: How far log lam may lie above the largest singular value, where all but 1e-4 of it is filtered out.
+_ABOVE = np.log(100)
+#: Sides scanned at once, to bound the size of the table of scores.
+_BATCH = 1024
+
+
+class Fit(NamedTuple):
+    """The estimates for each right-hand side, and the score there."""
+
+    lam: Array
+    p: Array
+    score: Array
+
+
+def lam_range(spectrum: Spectrum) -> tuple[float, float]:
+    """The logarithms of the least and the largest lam worth trying.
+
+    Spare rows measure the noise directly, and it may then be found as far below the spectrum as rounding allows.
+    """
+    below = 40.0 if spectrum.spare_rows else _ABOVE
+    return float(np.log(spectrum.s.min()) - below), float(np.log(spectrum.s.max()) + _ABOVE)
+
+
+def score_table(spectrum: Spectrum, log_lam: Array, p: Array) -> Array:
+    """The score of each side (rows) at each pair of log lam and p (columns)."""
+    weights, volume = _scan_weights(spectrum, log_lam, p)
+    return np.log(spectrum.energy @ weights + spectrum.rest[:, None]) + volume
+
+
+def _scan_weights(spectrum: Spectrum, log_lam: Array, p: Array) -> tuple[Array, Array]:
+    inflation = 1 + np.exp(np.clip((np.log(spectrum.s)[:, None] - log_lam) * (2 * p + 2), -40, 600))
+    return 1 / inflation, spectrum.counts @ np.log(inflation) / spectrum.rows
+
+
+def fit(spectrum: Spectrum, p: float | None = None, *, limits: tuple[float, float] | None = None) -> Fit:
+    """Minimize the score over log lam within `limits`, and over p unless it is given. No side may be all zero."""
+    low, high = limits or lam_range(spectrum)
+    # Far below the spectrum the score has a single valley, which Newton's method finds from the end of the scan.
+    start = max(low, np.log(spectrum.s.min()) - 2)
+    scanned_u = np.linspace(start, high, int((high - start) / _SCAN_STEP) + 2)
+    grid_u, grid_p = (axis.ravel() for axis in np.meshgrid(scanned_u, _SCANNED_P if p is None else [float(p)]))
+
+    weights, volume = _scan_weights(spectrum, grid_u, grid_p)
+    factor = np.exp(np.minimum(volume, 600))  # Comparing exp(score) spares a logarithm for each side and cell.
+    weights = np.vstack([weights * factor, factor])
+    energy = np.column_stack([spectrum.energy, spectrum.rest])
+    best = np.concatenate([(energy[k : k + _BATCH] @ weights).argmin(axis=1) for k in range(0, len(energy), _BATCH)])
+
+    u, a = grid_u[best], 2 * grid_p[best] + 2
+    box = np.array([low, high, 2 * grid_p[0] + 2, 2 * grid_p[-1] + 2])
+    arrays = (np.array(array, float, order="C") for array in (spectrum.counts, spectrum.energy, spectrum.rest))
+    scores = kernels.refine(np.log(spectrum.s), *arrays, float(spectrum.rows), u, a, box)  # type: ignore[call-arg]
+    return Fit(np.exp(u), a / 2 - 1 if p is None else np.full(len(u), float(p)), scores)
+
+
+def noise_free_score(spectrum: Spectrum, p: float | None = None) -> Array:
+    """The limit of the score as lam → 0, at its best p unless p is given. It is finite only without spare rows."""
+    centred = np.log(spectrum.s) - spectrum.counts @ np.log(spectrum.s) / spectrum.rows
+    a = 2 * (np.linspace(0, MAX_P, 121) if p is None else np.array([p])) + 2
+    return np.log((spectrum.energy @ np.exp(np.minimum(-np.outer(centred, a), 600))).min(axis=1))

@@ -1,0 +1,107 @@
+"""The GML score, its derivatives, and safeguarded Newton iterations on it.
+
+With a = 2p + 2, ℓ = log σ and u = log lam, the damping of component j is w = 1 / (1 + exp z), z = a(ℓ − u), and
+
+    score(u, a) = log(Σ c²w + rest) − (1/m) Σ log w.
+
+Since dw/dz = −fw with f = 1 − w, all derivatives are sums over f and w. The iterations bracket a zero of the slope and
+so need no logarithm.
+"""
+
+import math
+
+import numpy as np
+
+from regsolve._jit import kernel, vector_kernel
+from regsolve._types import Array
+
+#: exp overflows past 709; by 600 a component is signal to far beyond rounding.
+_MAX_EXPONENT = 600.0
+#: Newton converges quadratically, so a step this short leaves an error near 1e-10.
+_STEP_TOLERANCE = 1e-5
+#: Bisection alone would reach the tolerance in 25 steps.
+_MAX_STEPS = 60
+
+
+@kernel
+def score(log_s: Array, counts: Array, energy: Array, rest: float, rows: float, u: float, a: float) -> float:
+    Q, R = rest, 0.0
+    for j in range(log_s.size):
+        z = a * (log_s[j] - u)
+        e = math.exp(-abs(z))
+        Q += energy[j] * (e if z > 0 else 1.0) / (1 + e)
+        R += counts[j] * (max(z, 0.0) + math.log1p(e))
+    return math.log(Q) + R / rows
+
+
+@vector_kernel
+def derivatives(
+    log_s: Array, counts: Array, energy: Array, rest: float, rows: float, u: float, a: float
+) -> tuple[float, float, float, float, float]:
+    """The score's derivatives by u, a, uu, ua and aa."""
+    Q = rest
+    Q0 = Q1 = Q00 = Q01 = Q11 = R0 = R1 = R00 = R01 = R11 = 0.0  # by z, with 0, 1 or 2 factors of ℓ − u
+    for j in range(log_s.size):
+        d = log_s[j] - u
+        e = math.exp(min(a * d, _MAX_EXPONENT))
+        w = 1 / (1 + e)
+        f = e * w
+        q = energy[j] * w
+        q1, q2, r1 = -q * f, q * f * (f - w), counts[j] * f
+        r2 = r1 * w
+        Q += q
+        Q0, Q1, Q00, Q01, Q11 = Q0 + q1, Q1 + q1 * d, Q00 + q2, Q01 + q2 * d, Q11 + q2 * d * d
+        R0, R1, R00, R01, R11 = R0 + r1, R1 + r1 * d, R00 + r2, R01 + r2 * d, R11 + r2 * d * d
+    Q0, Q1 = Q0 / Q, Q1 / Q
+    g0, g1 = Q0 + R0 / rows, Q1 + R1 / rows
+    h00, h01, h11 = Q00 / Q - Q0 * Q0 + R00 / rows, Q01 / Q - Q0 * Q1 + R01 / rows, Q11 / Q - Q1 * Q1 + R11 / rows
+    return -a * g0, g1, a * a * h00, -g0 - a * h01, h11
+
+
+@kernel
+def _newton_step(
+    x: float, slope: float, curvature: float, low: float, high: float, reach: float
+) -> tuple[float, float, float]:
+    """Narrow the bracket [low, high] by the sign of the slope, and step within it by at most `reach`."""
+    if slope > 0:
+        high = x
+    else:
+        low = x
+    step = -slope / curvature if curvature * reach > abs(slope) else -math.copysign(reach, slope)
+    return (x + step if low <= x + step <= high else (low + high) / 2), low, high
+
+
+@kernel
+def refine(
+    log_s: Array, counts: Array, energy: Array, rest: Array, rows: float, u: Array, a: Array, limits: Array
+) -> Array:
+    """Move each side's (u, a) to the nearest minimum within limits = (u_low, u_high, a_low, a_high); return the scores.
+
+    The inner iteration finds u for a given a. The outer one is Newton's on the profile min_u score, whose curvature is
+    the Schur complement.
+    """
+    u_min, u_max, a_min, a_max = limits[0], limits[1], limits[2], limits[3]
+    scores = np.empty(u.size)
+    for k in range(u.size):
+        uk, ak = u[k], a[k]
+        a_low, a_high = -math.inf, math.inf
+        for _ in range(_MAX_STEPS):
+            u_low, u_high, reach = -math.inf, math.inf, 1 / ak
+            for _ in range(_MAX_STEPS):
+                gu, ga, huu, hua, haa = derivatives(log_s, counts, energy[k], rest[k], rows, uk, ak)
+                new, u_low, u_high = _newton_step(uk, gu, huu, u_low, u_high, reach)
+                du = min(max(new, u_min), u_max) - uk
+                uk += du
+                reach = max(reach, 1.5 * abs(du))
+                if abs(du) < _STEP_TOLERANCE:
+                    break
+            tilt = -hua / huu if huu > 0 and u_min < uk < u_max else 0.0
+            new, a_low, a_high = _newton_step(ak, ga + hua * du, haa + hua * tilt, a_low, a_high, ak / 4)
+            da = min(max(new, a_min), a_max) - ak
+            ak += da
+            uk = min(max(uk + min(max(tilt * da, -1.0), 1.0), u_min), u_max)
+            if abs(da) < _STEP_TOLERANCE:
+                break
+        u[k], a[k] = uk, ak
+        scores[k] = score(log_s, counts, energy[k], rest[k], rows, uk, ak)
+    return scores

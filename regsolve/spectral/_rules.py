@@ -1,0 +1,117 @@
+"""The classical rules for lam. Each is a criterion to minimize, written once for every filter.
+
+A criterion takes log lam as a (1, g) grid shared by all sides or as a (k, 1) column with one value for each.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from regsolve._types import TINY, Array
+from regsolve.spectral._filters import Filter, TruncatedSVD, damping
+from regsolve.spectral._spectrum import Spectrum
+
+#: Spacing of the scan in log lam.
+_SCAN_STEP = 0.15
+#: Golden sections and bisections narrow a cell of the scan to about 1e-7.
+_REFINEMENTS = 30
+#: Step in log lam of the central differences along the path of solutions.
+_DIFFERENCE = 0.02
+#: The L-curve is taken to stand still, and to have no corner, where it moves slower than this.
+_LEAST_SPEED = 1e-4
+_GOLDEN = (3 - np.sqrt(5)) / 2
+
+Criterion = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Path:
+    """The solutions that a filter gives, as functions of u = log lam."""
+
+    spectrum: Spectrum
+    filter: Filter
+    p: Array | float
+
+    def damping(self, u: Array) -> Array:
+        return damping(self.filter, self.spectrum.s, np.exp(u)[..., None], np.reshape(self.p, (-1, 1, 1)))
+
+    def _total(self, weights: Array) -> Array:
+        """Σ weights·energy."""
+        energy = self.spectrum.energy
+        return energy @ weights[0].T if len(weights) == 1 else np.einsum("kgr,kr->kg", weights, energy)
+
+    def residual2(self, u: Array) -> Array:
+        return self._total(self.damping(u) ** 2) + self.spectrum.rest[:, None]
+
+    def norm2(self, u: Array) -> Array:
+        return self._total(((1 - self.damping(u)) / self.spectrum.s) ** 2)
+
+    def freedom(self, u: Array) -> Array:
+        """The rows less the sum of the filter factors."""
+        return self.spectrum.spare_rows + self.damping(u) @ self.spectrum.counts
+
+    def noise2(self, u: Array) -> Array:
+        return self.residual2(u) / np.maximum(self.freedom(u), TINY)
+
+    def gcv(self, u: Array) -> Array:
+        freedom = self.freedom(u)
+        return np.where(freedom > 1e-100, self.residual2(u) / np.maximum(freedom, 1e-100) ** 2, np.inf)
+
+    def upre(self, u: Array, noise2: Array) -> Array:
+        return self.residual2(u) - 2 * noise2[:, None] * self.freedom(u)
+
+    def quasi_optimality(self, u: Array) -> Array:
+        """‖lam·dx/dlam‖², up to a factor."""
+        return self._total(((self.damping(u + _DIFFERENCE) - self.damping(u - _DIFFERENCE)) / self.spectrum.s) ** 2)
+
+    def flatness(self, u: Array) -> Array:
+        """Minus the curvature of the L-curve (log ‖Ax − b‖, log ‖x‖)."""
+        h = _DIFFERENCE
+        points = np.log([[self.residual2(v) + TINY, self.norm2(v) + TINY] for v in (u - h, u, u + h)]) / 2
+        (dx, dy), (ddx, ddy) = (points[2] - points[0]) / (2 * h), (points[2] - 2 * points[1] + points[0]) / h**2
+        return (ddx * dy - dx * ddy) / (dx**2 + dy**2 + _LEAST_SPEED**2) ** 1.5
+
+    def distance2(self, u: Array, target: Array) -> Array:
+        """‖x − x*‖² less a constant, where x* has the damping `target`."""
+        weight, w = self.spectrum.energy / self.spectrum.s**2, self.damping(u)
+        if len(w) > 1:
+            return np.einsum("kgr,kr->kg", (w - target[:, None]) ** 2, weight)
+        # Expanded in the factors, not the damping: the sum over the huge noisy terms then holds no cancellation.
+        f = 1 - w[0]
+        return weight @ (f * f).T - 2 * (weight * (1 - target)) @ f.T
+
+    def grid(self, low: float, high: float) -> Array:
+        if isinstance(self.filter, TruncatedSVD):  # One value between each two singular values.
+            knots = np.log(np.unique(self.spectrum.s))
+            return np.r_[knots[0] - 1, (knots[1:] + knots[:-1]) / 2, knots[-1] + 1]
+        return np.linspace(low, high, int((high - low) / _SCAN_STEP) + 3)
+
+
+def minimize(criterion: Criterion, grid: Array, *, refine: bool) -> tuple[Array, Array]:
+    """The best log lam of each side, and whether it is at an end of the grid: scan, then golden sections."""
+    best = criterion(grid[None]).argmin(axis=1)
+    edge = (best == 0) | (best == len(grid) - 1)
+    low, u, high = (grid[np.clip(best + shift, 0, len(grid) - 1), None] for shift in (-1, 0, 1))
+    value = criterion(u)
+    for _ in range(_REFINEMENTS * refine):
+        right = high - u > u - low
+        trial = u + _GOLDEN * (np.where(right, high, low) - u)
+        trial_value = criterion(trial)
+        better = trial_value < value
+        worse_point, u, value = np.where(better, u, trial), np.where(better, trial, u), np.minimum(value, trial_value)
+        low, high = np.where(worse_point < u, worse_point, low), np.where(worse_point > u, worse_point, high)
+    return u[:, 0], edge
+
+
+def last_below(function: Criterion, target: Array, grid: Array, *, refine: bool) -> tuple[Array, Array]:
+    """The largest log lam at which `function` is at most `target`, and whether that is an end of the grid."""
+    below = function(grid[None]) <= target[:, None]
+    best = np.where(below.any(axis=1), len(grid) - 1 - below[:, ::-1].argmax(axis=1), 0)
+    edge = ~below.any(axis=1) | below[:, -1]
+    low, high = grid[best, None], grid[np.minimum(best + 1, len(grid) - 1), None]
+    for _ in range(_REFINEMENTS * refine):
+        middle = (low + high) / 2
+        inside = function(middle) <= target[:, None]
+        low, high = np.where(inside, middle, low), np.where(inside, high, middle)
+    return low[:, 0], edge

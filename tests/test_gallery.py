@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from regsolve import gallery
+
+
+@pytest.mark.parametrize("name", gallery.PROBLEMS)
+def test_one_signature(name):
+    problem = getattr(gallery, name)(400, noise=0.01, seed=2)
+    clean = problem.A @ problem.x
+    assert_allclose(np.linalg.norm(problem.b - clean) / np.linalg.norm(clean), 0.01, rtol=0.15)
+    assert np.linalg.cond(problem.A) > 100
+
+
+@pytest.mark.parametrize(
+    ("name", "exact"),
+    [
+        ("deriv2", lambda s: (s**3 - s) / 6),
+        ("foxgood", lambda s: ((1 + s**2) ** 1.5 - s**3) / 3),
+        ("baart", lambda s: 4 * np.sinh(s / 2) / s),
+        ("wing", lambda s: (np.exp(-s / 9) - np.exp(-4 * s / 9)) / (2 * s)),
+        (
+            "phillips",
+            lambda s: (6 - abs(s)) * (1 + np.cos(np.pi * s / 3) / 2) + 4.5 / np.pi * np.sin(np.pi * abs(s) / 3),
+        ),
+    ],
+)
+def test_data_match_the_closed_form(name, exact):
+    problem = gallery.PROBLEMS[name](600, noise=0)
+    assert_allclose(problem.b, exact(problem.t), atol=1e-5)
