@@ -1,0 +1,1 @@
+"""Files: tables, matrices and MPS problems in; tables and JSON out."""

@@ -1,0 +1,137 @@
+"""Files that hold an array and declare its size: NumPy, Matrix Market and MATLAB."""
+
+import io
+import math
+import re
+import struct
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+from numpy.lib import format as npy
+
+from regsolve.io._source import (
+    MAX_BYTES,
+    MAX_DIMENSION,
+    MAX_ENTRIES,
+    check_bytes,
+    check_input,
+    read_bytes,
+    read_text,
+    reading,
+    shown,
+)
+
+_MATLAB_NUMERIC = re.compile(r"double|single|logical|sparse|u?int\d+")
+_MATLAB_HEADER_BYTES = 128
+_MATLAB_COMPRESSED = 15
+# Deflate expands at most about a thousandfold, so a piece of this size stays under 70 MB.
+_PIECE_BYTES = 2**16
+
+_INDEX = r"\d++"
+_REAL = r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eEdD][+-]?\d++)?"
+_FIELDS = {"real": [_REAL], "double": [_REAL], "complex": [_REAL, _REAL], "integer": [r"[+-]?\d++"], "pattern": []}
+
+
+def choose(path: Path, kind: str, candidates: Sequence[str], choice: str | None) -> str:
+    """The variable or sheet that was asked for, or the only one."""
+    if not candidates:
+        raise ValueError(f"{path}: found no {kind} with a table or matrix in it; check that it is the right file")
+    if choice is None and len(candidates) == 1:
+        return candidates[0]
+    if choice is None or choice not in candidates:
+        problem = f"more than one {kind}" if choice is None else f"no {kind} {choice!r} with data"
+        listed = ", ".join(map(repr, candidates))
+        raise ValueError(f"{path}: found {problem}; choose from {listed}, as in {path}:{candidates[0]}")
+    return choice
+
+
+def read_npy(path: Path) -> Any:
+    check_input(path)
+    with path.open("rb") as file:
+        with reading(path, ".npy"):
+            read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+            shape, _, dtype = read_header(file)
+        if dtype.kind not in "biufc":
+            raise ValueError(f"{path}: found {dtype} entries (objects are never unpickled); save an array of numbers")
+        _check_size(path, shape, math.prod(shape))
+        if file.tell() + math.prod(shape) * dtype.itemsize != path.stat().st_size:
+            raise ValueError(f"{path}: its length does not match the declared shape {shape}; save the array again")
+        file.seek(0)
+        with reading(path, ".npy"):
+            return np.atleast_1d(np.load(file, allow_pickle=False))
+
+
+def read_matrix_market(path: Path, encoding: str | None) -> Any:
+    text = read_text(path, encoding)
+    head = re.match(r"%%MatrixMarket.*\n(?:[ \t]*+(?:%.*)?\n)*+.*\n", text)
+    if head is None:
+        raise ValueError(f"{path}, line 1: found no %%MatrixMarket banner; name a plain table .txt or .csv")
+    with reading(path, "Matrix Market"):
+        m, n, entries, form, field, symmetry = scipy.io.mminfo(io.BytesIO(head[0].encode()))
+        fields = [_INDEX, _INDEX] * (form == "coordinate") + _FIELDS[field]
+    _check_size(path, (m, n), m * n if form == "array" else entries)
+    # A symmetric array stores about half its entries, each in at least two characters.
+    if entries > 2 * len(text) or (symmetry != "general" and m != n):
+        raise ValueError(f"{path}: the declared {m} x {n} {symmetry} matrix does not match the contents; save it again")
+    # SciPy reads as much of an entry as it understands, so that 1,5 and 1D5 would both become 1.
+    entry = r"[ \t]++".join(fields)
+    valid = re.compile(rf"(?:[ \t]*+(?:{entry}[ \t]*+)?\n)*+", re.ASCII).match(text, head.end())
+    if valid and valid.end() < len(text):
+        line, found = text.count("\n", 0, valid.end()) + 1, text[valid.end() :].partition("\n")[0]
+        raise ValueError(f"{path}, line {line}: {shown(found)} is not a finite {field} {form} entry; correct it")
+    body = re.sub(r"(?<![eE])\+", "", re.sub("[dD]", "e", text[head.end() :]))
+    with reading(path, "Matrix Market"):
+        return scipy.io.mmread(io.BytesIO((head[0] + body).encode()))
+
+
+def read_mat(path: Path, choice: str | None) -> Any:
+    data = read_bytes(path)
+    if data.startswith(b"MATLAB 7.3"):
+        raise ValueError(f"{path}: MATLAB's -v7.3 format is not supported; save it with -v7")
+    with reading(path, "MATLAB"):
+        size = _expanded_size(data)
+    check_bytes(path, size)
+    with reading(path, "MATLAB"):
+        listing = scipy.io.whosmat(io.BytesIO(data))
+    variables = {name: (shape, kind) for name, shape, kind in listing if _MATLAB_NUMERIC.fullmatch(kind)}
+    name = choose(path, "numeric variable", list(variables), choice)
+    shape, kind = variables[name]
+    _check_size(path, shape, 0 if kind == "sparse" else math.prod(map(int, shape)))
+    with reading(path, "MATLAB"):
+        matrix = scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name]
+        if scipy.sparse.issparse(matrix) and matrix.format == "csc":
+            matrix.check_format(full_check=True)
+    return matrix
+
+
+def _expanded_size(data: bytes) -> int:
+    """What the compressed variables of a MATLAB file expand to, counted only as far as the limit."""
+    order = {b"IM": "<", b"MI": ">"}.get(data[_MATLAB_HEADER_BYTES - 2 : _MATLAB_HEADER_BYTES])
+    start, size = _MATLAB_HEADER_BYTES, 0
+    while order and start + 8 <= len(data):
+        kind, length = struct.unpack_from(order + "II", data, start)
+        element = memoryview(data)[start + 8 : start + 8 + length]
+        start += 8 + length
+        if kind == _MATLAB_COMPRESSED:
+            stream = zlib.decompressobj()
+            for k in range(0, len(element), _PIECE_BYTES):
+                size += len(stream.decompress(element[k : k + _PIECE_BYTES]))
+                if size > MAX_BYTES:
+                    return size
+    return size
+
+
+def _check_size(path: Path, shape: Sequence[int], entries: int) -> None:
+    declared = f"{path}: declares an array of shape {tuple(map(int, shape))}"
+    if len(shape) > 2 or 0 in shape:
+        raise ValueError(f"{declared}; save a vector or a matrix with at least one entry")
+    if entries > MAX_ENTRIES or max(shape, default=1) > MAX_DIMENSION:
+        raise ValueError(
+            f"{declared}, beyond the limit of {MAX_ENTRIES:,} stored entries and {MAX_DIMENSION:,} rows or columns; "
+            "check that the file is not damaged"
+        )
