@@ -1,0 +1,265 @@
+"""The syntax of MPS and QPS files.
+
+A file is read in free form, where blanks separate the fields. If that fails it is read in fixed form, where a field is
+a range of columns and a name may contain blanks. If both fail, the reading that got further has the better complaint.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from regsolve.io._source import read_text, shown
+
+# By convention, a bound or right-hand side of this size means that there is none.
+INFINITE = 1e20
+
+_FIXED_FIELDS = re.compile(r" (.{2}) (.{8})  (.{8})  (.{12})   (.{8})  (.{12}) *")
+_FIXED_WIDTH = 61
+_NUMBER = re.compile(r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:[ed][+-]?\d++)?|inf|infinity)", re.ASCII)
+_SENSES = {"MAX": True, "MAXIMIZE": True, "MIN": False, "MINIMIZE": False}
+_UNSUPPORTED = {
+    "QCMATRIX": "quadratic constraints",
+    "CSECTION": "cone constraints",
+    "SOS": "special ordered sets",
+    "INDICATORS": "indicator constraints",
+    "GENCONS": "general constraints",
+    "PWLOBJ": "piecewise-linear objectives",
+    "LAZYCONS": "lazy constraints",
+    "USERCUTS": "user cuts",
+}
+
+
+class Model:
+    """The entries of a file, gathered line by line. `line` is the one being read."""
+
+    def __init__(self) -> None:
+        self.line = 0
+        self.name = ""
+        self.maximize = False
+        self.objective: str | None = None
+        self.rows: dict[str, str] = {}
+        self.columns: dict[str, int] = {}
+        self.entries: dict[tuple[str, int], float] = {}
+        self.rhs: dict[str, float] = {}
+        self.ranges: dict[str, float] = {}
+        self.lower: dict[int, float] = {}
+        self.upper: dict[int, float] = {}
+        self.quadratic: dict[tuple[int, int], float] = {}
+        self.warnings: list[str] = []
+        self._section = ""
+        self._sets: dict[str, list[str]] = {}
+        self._quadratic_lines: dict[tuple[int, int], int] = {}
+
+    def read(self, lines: list[str], split: Callable[[str], list[str]]) -> None:
+        readers = {
+            "OBJSENSE": self._sense,
+            "OBJNAME": self._objective_name,
+            "ROWS": self._row,
+            "COLUMNS": self._column,
+            "RHS": self._row_values,
+            "RANGES": self._row_values,
+            "BOUNDS": self._bound,
+            "QUADOBJ": self._quadratic,
+            "QMATRIX": self._quadratic,
+            "QSECTION": self._quadratic,
+        }
+        sections = {"NAME", "ENDATA", *readers, *_UNSUPPORTED}
+        for number, line in enumerate(lines, 1):
+            words = line.split()
+            if not words or line.startswith("*"):
+                continue
+            self.line, keyword = number, words[0].upper()
+            if self._section == "ENDATA":
+                raise ValueError(f"found {shown(line)} after ENDATA; remove it, or move ENDATA to the end")
+            # Free form lets data begin in the first column, even with a set named RHS.
+            named_alike = (len(words) > 2 and keyword != "NAME") or (keyword == "NAME" and self._section == "COLUMNS")
+            if not line[0].isspace() and keyword in sections and not named_alike:
+                self._begin(keyword, words[1:])
+            elif not line[0].isspace() and len(words) == 1 and self._section not in ("OBJSENSE", "OBJNAME"):
+                raise ValueError(f"unknown section {shown(words[0])}; check its spelling")
+            elif self._section in readers:
+                readers[self._section](split(line))
+            else:
+                raise ValueError(f"found {shown(line)} before ROWS; check that this is an MPS or QPS file")
+        if self._section != "ENDATA":
+            self.line += 1
+            raise ValueError("the file ends without ENDATA; it may be cut short, so copy it again")
+        self._finish()
+
+    def _begin(self, section: str, words: list[str]) -> None:
+        if section in _UNSUPPORTED:
+            raise ValueError(f"{_UNSUPPORTED[section]} ({section}) are not supported; give a plain LP or QP")
+        if section == "QSECTION" and words and words[0] != self.objective:
+            raise ValueError(f"quadratic constraints (QSECTION {words[0]}) are not supported; give a plain LP or QP")
+        self._section = section
+        if section == "NAME":
+            self.name = " ".join(words)
+        elif section == "OBJSENSE" and words:
+            self._sense(words)
+        elif section == "OBJNAME" and words:
+            self._objective_name(words)
+
+    def _finish(self) -> None:
+        if not self.columns:
+            raise ValueError("found no variables; list them under COLUMNS")
+        if self.objective is not None and self.rows.get(self.objective) != "N":
+            raise ValueError(f"OBJNAME {shown(self.objective)} is not an N row; declare it under ROWS")
+        names = list(self.columns)
+        for (i, j), value in self.quadratic.items():
+            if self.quadratic.get((j, i), 0.0) != value:
+                self.line = self._quadratic_lines[i, j]
+                raise ValueError(
+                    f"QMATRIX is not symmetric at {shown(names[i])}, {shown(names[j])}; "
+                    "list both triangles, or one under QUADOBJ"
+                )
+        if freed := [j for j, value in self.upper.items() if value < 0 and j not in self.lower]:
+            self.lower.update(dict.fromkeys(freed, -math.inf))
+            self.warnings.append(
+                f"{len(freed)} variable(s), the first {shown(names[freed[0]])}, have a negative upper bound and no "
+                "lower bound, which was taken as -inf and not 0; an MI or LO bound says which is meant"
+            )
+
+    def _sense(self, fields: list[str]) -> None:
+        if (sense := " ".join(fields).upper()) not in _SENSES:
+            raise ValueError(f"unknown objective sense {shown(sense)}; write MAX or MIN")
+        self.maximize = _SENSES[sense]
+
+    def _objective_name(self, fields: list[str]) -> None:
+        self.objective = " ".join(fields)
+
+    def _row(self, fields: list[str]) -> None:
+        _expect(fields, (2,), "a type and a row name")
+        kind, name = fields[0].upper(), fields[1]
+        if kind not in ("N", "L", "G", "E"):
+            raise ValueError(f"unknown row type {shown(kind)}; write N, L, G or E")
+        if name in self.rows:
+            raise ValueError(f"row {shown(name)} is declared twice; rename one")
+        self.rows[name] = kind
+        if kind == "N" and self.objective is None:
+            self.objective = name
+
+    def _column(self, fields: list[str]) -> None:
+        if any(field.upper() in ("'MARKER'", "'INTORG'", "INTORG") for field in fields[1:]):
+            raise ValueError("integer variables (MARKER) are not supported; remove the markers to solve the relaxation")
+        _expect(fields, (3, 5), "a column name, then one or two rows with their values")
+        j = self.columns.setdefault(fields[0], len(self.columns))
+        for row, text in self._pairs(fields[1:]):
+            if (row, j) in self.entries:
+                raise ValueError(f"column {shown(fields[0])} has a second entry in row {shown(row)}; remove one")
+            self.entries[row, j] = _number(text)
+
+    def _row_values(self, fields: list[str]) -> None:
+        _expect(fields, (2, 3, 4, 5), "a set name, then one or two rows with their values")
+        named = len(fields) % 2
+        pairs = list(self._pairs(fields[named:]))
+        if not self._in_first_set(fields[0] if named else ""):
+            return
+        values = self.rhs if self._section == "RHS" else self.ranges
+        for row, text in pairs:
+            if row in values:
+                raise ValueError(f"row {shown(row)} has a second value under {self._section}; remove one")
+            values[row] = _number(text) if row == self.objective else _limit(text)
+            rhs, kind = self.rhs.get(row, 0.0), self.rows[row]
+            if math.isinf(rhs) and kind != "N" and (kind != ("L" if rhs > 0 else "G") or row in self.ranges):
+                raise ValueError(f"{kind} row {shown(row)} cannot have the right-hand side {rhs}; give a finite one")
+
+    def _bound(self, fields: list[str]) -> None:
+        kind = fields[0].upper() if fields else ""
+        if kind in ("BV", "LI", "UI", "SC", "SI"):
+            raise ValueError(f"integer and semicontinuous bounds ({kind}) are not supported; use LO and UP to relax it")
+        if kind in ("LO", "UP", "FX"):
+            _expect(fields, (3, 4), "a type, a set name, a column and a value")
+            names, value = fields[1:-1], _limit(fields[-1])
+        elif kind in ("FR", "MI", "PL"):
+            _expect(fields, (2, 3, 4), "a type, a set name and a column")
+            # Some writers add a value, which means nothing.
+            unnamed = len(fields) == 3 and fields[1] in self.columns and fields[2] not in self.columns
+            names, value = fields[1:2] if unnamed else fields[1:3], 0.0
+        else:
+            raise ValueError(f"unknown bound type {shown(kind)}; write LO, UP, FX, FR, MI or PL")
+        j = self._index(names[-1])
+        if (value == math.inf and kind != "UP") or (value == -math.inf and kind != "LO"):
+            raise ValueError(f"no value of {shown(names[-1])} meets the {kind} bound {value}; give a finite one")
+        if self._in_first_set(names[0] if len(names) == 2 else ""):
+            if kind not in ("UP", "PL"):
+                self.lower[j] = value if kind in ("LO", "FX") else -math.inf
+            if kind not in ("LO", "MI"):
+                self.upper[j] = value if kind in ("UP", "FX") else math.inf
+
+    def _quadratic(self, fields: list[str]) -> None:
+        _expect(fields, (3, 5), "two column names and a value")
+        i = self._index(fields[0])
+        for name, text in zip(fields[1::2], fields[2::2], strict=True):
+            j = self._index(name)
+            if (i, j) in self.quadratic:
+                raise ValueError(
+                    f"a second entry for {shown(fields[0])}, {shown(name)}; "
+                    "list one triangle under QUADOBJ or QSECTION, or both under QMATRIX"
+                )
+            self.quadratic[i, j], self._quadratic_lines[i, j] = _number(text), self.line
+            if self._section != "QMATRIX":
+                self.quadratic[j, i] = self.quadratic[i, j]
+
+    def _pairs(self, fields: list[str]) -> Iterator[tuple[str, str]]:
+        for row, text in zip(fields[::2], fields[1::2], strict=True):
+            if row not in self.rows:
+                raise ValueError(f"unknown row {shown(row)}; declare it under ROWS")
+            yield row, text
+
+    def _index(self, column: str) -> int:
+        if column not in self.columns:
+            raise ValueError(f"unknown column {shown(column)}; give it an entry under COLUMNS")
+        return self.columns[column]
+
+    def _in_first_set(self, name: str) -> bool:
+        """A section may hold several named sets, of which the first counts. A blank name continues the last."""
+        sets = self._sets.setdefault(self._section, [name])
+        if name and name != sets[-1]:
+            if name not in sets:
+                self.warnings.append(f"{self._section} set {shown(name)} was ignored; only the first set is used")
+            sets.append(name)
+        return sets[-1] == sets[0]
+
+
+def parse(path: Path) -> Model:
+    lines = read_text(path).split("\n")
+    failures = []
+    for split in (_free_fields, _fixed_fields):
+        model = Model()
+        try:
+            model.read(lines, split)
+        except ValueError as error:
+            failures.append((model.line, str(error)))
+        else:
+            return model
+    line, cause = max(failures, key=lambda failure: failure[0])
+    raise ValueError(f"{path}, line {line}: {cause}")
+
+
+def _free_fields(line: str) -> list[str]:
+    fields = line.split()
+    # A lone dollar sign begins a comment.
+    return fields[: fields.index("$")] if "$" in fields else fields
+
+
+def _fixed_fields(line: str) -> list[str]:
+    match = _FIXED_FIELDS.fullmatch(line.partition(" $ ")[0].ljust(_FIXED_WIDTH))
+    return [field for field in map(str.strip, match.groups()) if field] if match else _free_fields(line)
+
+
+def _expect(fields: list[str], counts: tuple[int, ...], what: str) -> None:
+    if len(fields) not in counts:
+        raise ValueError(f"found {shown(' '.join(fields))}; write {what}")
+
+
+def _limit(text: str) -> float:
+    value = _number(text, finite=False)
+    return value if abs(value) < INFINITE else math.copysign(math.inf, value)
+
+
+def _number(text: str, *, finite: bool = True) -> float:
+    value = float(text.lower().replace("d", "e")) if _NUMBER.fullmatch(text.lower()) else math.nan
+    if math.isnan(value) or (finite and math.isinf(value)):
+        raise ValueError(f"{shown(text)} is not a finite number; correct it")
+    return value
