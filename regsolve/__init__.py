@@ -5,6 +5,11 @@ from regsolve._errors import RegsolveWarning
 from regsolve.inverse._lstsq import LstsqResult, Nullspace, lstsq, nullspace
 from regsolve.inverse._solution import Solution
 from regsolve.inverse._solve import Factorization, factorize, solve
+from regsolve.io._mps import QuadraticProgram, read_mps
+from regsolve.optimize._kkt import KKTResult, solve_kkt
+from regsolve.optimize._monitor import Iterate
+from regsolve.optimize._qp import solve_qp
+from regsolve.optimize._result import Certificate, Result, Status
 from regsolve.spectral._variance_components import GMLResult, gml
 
 __version__ = "0.1.0"
@@ -23,4 +28,13 @@ __all__ = [
     "lstsq",
     "nullspace",
     "solve",
+    "solve_kkt",
+    "read_mps",
+    "QuadraticProgram",
+    "solve_qp",
+    "KKTResult",
+    "Iterate",
+    "Certificate",
+    "Result",
+    "Status",
 ]

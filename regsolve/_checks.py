@@ -1,5 +1,6 @@
 """Validation of the caller's input. Each public function calls these once; the inside sees clean arrays."""
 
+import math
 import numbers
 import sys
 from collections.abc import Collection
@@ -18,8 +19,9 @@ _SEARCH_BLOCK = 2**18
 
 def instance_of(value: Any, module: str, *classes: str) -> bool:
     """`isinstance` for classes of a module that need not be imported: if it is not, there are no instances."""
-    found = (getattr(sys.modules.get(module), name, None) for name in classes)
-    return isinstance(value, tuple(cls for cls in found if cls is not None))
+    if type(value) is np.ndarray or module not in sys.modules:
+        return False
+    return isinstance(value, tuple(getattr(sys.modules[module], name) for name in classes))
 
 
 def is_pandas(value: Any) -> bool:
@@ -122,8 +124,17 @@ def matrix(name: str, value: Any, *, convert: bool = True) -> Matrix:
     return floating(result) if convert or sp.issparse(result) else result
 
 
+def _is_clean(value: Any, ndim: int) -> bool:
+    """The common case of a small, finite float64 array, which needs none of the slower checks."""
+    if type(value) is not np.ndarray or value.dtype != float or value.ndim != ndim:
+        return False
+    return 0 < value.size <= _SEARCH_BLOCK and bool(np.isfinite(value).all())
+
+
 def real_matrix(name: str, value: Any, columns: int) -> Matrix:
     """A real matrix with so many columns and any number of rows. A vector is one row."""
+    if _is_clean(value, 2) and value.shape[1] == columns:
+        return value
     if not sp.issparse(value):
         source, value = value, numeric(name, value)
         if value.size == 0:
@@ -144,12 +155,14 @@ def vector(
     name: str, value: Any, size: int | None = None, *, broadcast: bool = False, infinite_ok: bool = False
 ) -> Array:
     """A real float64 vector. A row or a column is flattened; with `broadcast`, a scalar is repeated."""
+    if _is_clean(value, 1) and size in (None, len(value)):
+        return value.copy()
     array = numeric(name, value)
     require_real(name, array)
     if array.ndim > 1 and array.size not in array.shape:
         raise ValueError(f"{name} must be a vector, but has shape {array.shape}")
     require_finite(name, array, infinite_ok=infinite_ok, source=value)
-    array = np.ascontiguousarray(array, dtype=float).ravel()
+    array = array.astype(float).ravel()
     if size is None:
         if array.size == 0:
             raise ValueError(f"{name} is empty")
@@ -161,9 +174,9 @@ def vector(
 
 
 def densify(name: str, A: Matrix, remedy: str = "") -> Array:
-    if not sp.issparse(A):
+    if isinstance(A, np.ndarray):
         return A
-    if (entries := int(np.prod(A.shape, dtype=object))) > MAX_DENSE_ENTRIES:
+    if (entries := math.prod(A.shape)) > MAX_DENSE_ENTRIES:
         raise ValueError(
             f"{name} is a sparse matrix of shape {A.shape}, too large to make dense "
             f"({entries * 8 / 2**30:.3g} GiB, limit {MAX_DENSE_ENTRIES * 8 // 2**30} GiB){remedy and '; ' + remedy}"
@@ -175,7 +188,7 @@ def scalar(name: str, value: Any, *, positive: bool = False) -> float:
     """A finite number that is not negative, or with `positive` not zero either."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+    if not isinstance(value, float | int | numbers.Real) or isinstance(value, bool):
         raise TypeError(f"{name} must be a real number, not {value!r:.40}")
     number = float(value)
     if not 0 <= number < np.inf or (positive and number == 0):
@@ -184,7 +197,7 @@ def scalar(name: str, value: Any, *, positive: bool = False) -> float:
 
 
 def count(name: str, value: Any, *, least: int = 0) -> int:
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+    if not isinstance(value, int | numbers.Integral) or isinstance(value, bool):
         raise TypeError(f"{name} must be an integer, not {value!r:.40}")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
@@ -195,3 +208,31 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r:.40}; choose from {', '.join(map(repr, choices))}")
     return value
+
+
+def constraint_pair(
+    matrix_name: str, M: Any, vector_name: str, v: Any, columns: int, *, infinite_ok: bool = False
+) -> tuple[Matrix, Array]:
+    """The two sides of linear constraints, which are given together or not at all."""
+    if (M is None) != (v is None):
+        given, missing = (vector_name, matrix_name) if M is None else (matrix_name, vector_name)
+        raise ValueError(f"{given} is given without {missing}; give both or neither")
+    if M is None:
+        return np.zeros((0, columns)), np.zeros(0)
+    M = real_matrix(matrix_name, M, columns)
+    v = vector(vector_name, v, M.shape[0], infinite_ok=infinite_ok)
+    if infinite_ok and v.min(initial=0) == -np.inf:
+        raise ValueError(f"{vector_name}[{v.argmin()}] is -inf, which nothing satisfies")
+    return M, v
+
+
+def bound(name: str, value: Any, size: int, absent: float) -> Array:
+    """Lower or upper bounds. `absent` is the infinity that means no bound, as None does."""
+    if value is None:
+        return np.full(size, absent)
+    if isinstance(value, list | tuple):
+        value = [absent if entry is None else entry for entry in value]
+    values = vector(name, value, size, broadcast=True, infinite_ok=True)
+    if np.any(values == -absent):
+        raise ValueError(f"{name}[{np.argmax(values == -absent)}] is {-absent}, which nothing satisfies")
+    return values

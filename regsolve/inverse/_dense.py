@@ -18,7 +18,7 @@ _LEAST_LOW_RANK_SIZE = 400
 #: The low-rank route gives up at this share of the full rank, having spent about a quarter of the full SVD's time.
 _MAX_RANK_SHARE = 0.26
 #: What is dropped may move x by this share of the error that the noise causes in it.
-_TAIL_OF_NOISE = 0.02
+_TAIL_OF_NOISE = 0.03
 #: If lam is given, x has an exact value that a caller may compare with: what is dropped may move it by this share.
 _TAIL_OF_SOLUTION = 1e-11
 

@@ -44,7 +44,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Data:
-    """Right-hand sides as given (`raw`), and centred, whitened and divided by a `size` that brings each near 1 (`B`)."""
+    """Right-hand sides as given (`raw`), and centred, whitened and divided by a `size` to be near 1 (`B`)."""
 
     raw: Any
     B: Any

@@ -17,7 +17,7 @@ _SYMMETRY = 1e-8
 
 @dataclass(frozen=True)
 class Noise:
-    """A standard deviation for all rows or for each (`scale`), or a covariance's Cholesky factor (`root`), or neither."""
+    """One standard deviation or one for each row (`scale`), a covariance's Cholesky factor (`root`), or neither."""
 
     scale: Array | None = None
     root: Array | None = None

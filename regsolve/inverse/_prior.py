@@ -47,7 +47,7 @@ class Prior:
 
 @dataclass(frozen=True)
 class Regularizer:
-    """The caller's `penalty` or `smoothing`, checked but not yet factored: routes without a matrix need only `order`."""
+    """The caller's `penalty` or `smoothing`, checked but not yet factored: matrix-free routes need only `order`."""
 
     shape: tuple[int, ...]
     order: int = 0

@@ -148,7 +148,7 @@ class Factorization:
     ) -> "pd.DataFrame":
         """A row for each of `lams`, by default 50 across the spectrum, for a single right-hand side.
 
-        The columns are ``lam``, ``delta``, ``residual_norm``, ``solution_norm`` (of the penalized part, ‖L(x − center)‖),
+        The columns are ``lam``, ``delta``, ``residual_norm``, ``solution_norm`` (which is ‖L(x − center)‖),
         ``dof``, the ``gcv`` and ``gml`` scores, and ``x``, which holds each solution.
         """
         import pandas as pd

@@ -27,22 +27,19 @@ def growing_svds(A: Array, max_rank: int) -> Iterator[SVD]:
     rng = np.random.default_rng(0)
     Q, W = np.zeros((m, 0), A.dtype), np.zeros((n, 0), A.dtype)  # W = A'Q
     while (size := max(_FIRST_BLOCK, Q.shape[1])) + Q.shape[1] <= max_rank:
-        block, decay = _extend(Q, A @ rng.standard_normal((n, size)))
-        image = adjoint(adjoint(block) @ A)
-        if decay < _STEEP_DECAY:
-            block, _ = _extend(Q, A @ np.linalg.qr(image)[0])
-            image = adjoint(adjoint(block) @ A)
-        Q, W = np.hstack([Q, block]), np.hstack([W, image])
+        block, added = _beyond(Q, A @ rng.standard_normal((n, size)))
+        if added.max() < _STEEP_DECAY * added.min():
+            block, _ = _beyond(Q, A @ adjoint(adjoint(block) @ A / added.max()))
+        if Q.size:  # Once more, since what was left beyond Q may have been mostly rounding.
+            block, _ = _beyond(Q, block)
+        Q, W = np.hstack([Q, block]), np.hstack([W, adjoint(adjoint(block) @ A)])
         V, s, Uh = svd(W)
         if s[0] < _LEAST_DECAY * s[_FIRST_BLOCK - 1]:
             return
         yield SVD(Q @ adjoint(Uh), s, adjoint(V))
 
 
-def _extend(Q: Array, Y: Array) -> tuple[Array, float]:
-    """An orthonormal basis of what Y adds to Q, and the ratio of the largest to the smallest addition."""
+def _beyond(Q: Array, Y: Array) -> tuple[Array, Array]:
+    """An orthonormal basis of what Y adds to Q, and how much each column adds."""
     block, R = np.linalg.qr(Y - Q @ (adjoint(Q) @ Y))
-    if Q.size:  # Once more, since what was left of Y may have been mostly rounding.
-        block = np.linalg.qr(block - Q @ (adjoint(Q) @ block))[0]
-    added = abs(np.diag(R))
-    return block, float(added.max() / added.min()) if added.min() > 0 else np.inf
+    return block, abs(np.diag(R))

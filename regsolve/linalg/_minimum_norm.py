@@ -45,10 +45,7 @@ class MinimumNorm(NamedTuple):
 def minimum_norm(A: Array, B: Array, rcond: float | None = None) -> MinimumNorm:
     """Minimize ‖AX − B‖ and then ‖X‖. With `rcond`, cut the singular values of A as it stands instead."""
     n = A.shape[1]
-    if rcond is None:
-        units = power_of_two(column_norms(A))
-    else:
-        units = np.full(n, column_scales(A).max())
+    units = power_of_two(column_norms(A)) if rcond is None else np.full(n, column_scales(A).max())
     size = column_scales(B)
     A, B = A / units, B / size
 
@@ -105,7 +102,7 @@ def _refine(A: Array, B: Array, factors: SVD, back: Array) -> tuple[Array, Array
 
 
 class _ExactProducts:
-    """Products with A and its adjoint in doubled precision; a complex system is treated as a real one twice the size."""
+    """Products with A and its adjoint in doubled precision; a complex system is a real one of twice the size."""
 
     def __init__(self, A: Array, complex_data: bool) -> None:
         self.complex = complex_data or A.dtype.kind == "c"

@@ -86,7 +86,7 @@ class Filter:
     def max_smoothness(self) -> float:
         """The highest p with a finite γ₂: twice the rate at which 1 − tφ(t) decays."""
         envelope = np.maximum.accumulate(abs(self._damping(_GRID))[::-1])[::-1]
-        points = [np.count_nonzero(envelope > level) - 1 for level in (1e-3, 1e-7, _CANCELLATION)]
+        points = [int(np.count_nonzero(envelope > level)) - 1 for level in (1e-3, 1e-7, _CANCELLATION)]
         if points[-1] == len(_GRID) - 1:
             points = [-401, -201, -1]
         if len(set(points)) < 3:
@@ -124,7 +124,7 @@ class Tikhonov(Filter):
     def __repr__(self) -> str:
         return f"Tikhonov(p={self.p:g})"
 
-    def _phi(self, t: Array) -> Array:  # type: ignore[override]
+    def _phi(self, t: Array) -> Array:
         with np.errstate(divide="ignore"):
             return 1 / (t + t**-self.p) if self.p else 1 / (t + 1)
 
@@ -153,7 +153,7 @@ class IteratedTikhonov(Filter):
     def __repr__(self) -> str:
         return f"IteratedTikhonov(order={self.order})"
 
-    def _phi(self, t: Array) -> Array:  # type: ignore[override]
+    def _phi(self, t: Array) -> Array:
         return np.divide(-np.expm1(-self.order * np.log1p(t)), t, out=np.full_like(t, self.order), where=t > 0)
 
     def _damping(self, t: Array) -> Array:
@@ -179,7 +179,7 @@ class TruncatedSVD(Filter):
     def __repr__(self) -> str:
         return "TruncatedSVD()"
 
-    def _phi(self, t: Array) -> Array:  # type: ignore[override]
+    def _phi(self, t: Array) -> Array:
         return (t >= 1) / np.maximum(t, 1)
 
     def factors(self, s: ArrayLike, lam: ArrayLike, p: ArrayLike = 0.0) -> Array:

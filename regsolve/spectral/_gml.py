@@ -16,7 +16,7 @@ from regsolve._types import Array
 from regsolve.spectral import _gml_kernels as kernels
 from regsolve.spectral._spectrum import Spectrum
 
-#: The largest p that is estimated. Its filter falls from 0.9 to 0.1 within a factor 1.4 of s: truncation in all but name.
+#: The largest p that is estimated. Its filter falls from 0.9 to 0.1 within a factor 1.4 of s: almost a truncation.
 MAX_P = 6.0
 _SCANNED_P = np.array([0, 0.3, 0.7, 1.3, 2.2, 3.7, MAX_P])
 #: Spacing of the scan in log lam. A valley of the score is at least about as wide as the filter's edge.
@@ -71,8 +71,8 @@ def fit(spectrum: Spectrum, p: float | None = None, *, limits: tuple[float, floa
 
     u, a = grid_u[best], 2 * grid_p[best] + 2
     box = np.array([low, high, 2 * grid_p[0] + 2, 2 * grid_p[-1] + 2])
-    arrays = (np.array(array, float, order="C") for array in (spectrum.counts, spectrum.energy, spectrum.rest))
-    scores = kernels.refine(np.log(spectrum.s), *arrays, float(spectrum.rows), u, a, box)  # type: ignore[call-arg]
+    counts, c2, rest = (np.array(part, float, order="C") for part in (spectrum.counts, spectrum.energy, spectrum.rest))
+    scores = kernels.refine(np.log(spectrum.s), counts, c2, rest, float(spectrum.rows), u, a, box)
     return Fit(np.exp(u), a / 2 - 1 if p is None else np.full(len(u), float(p)), scores)
 
 

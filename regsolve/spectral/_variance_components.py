@@ -58,7 +58,10 @@ def gml(
         _pattern(name, 1 if value is None and name != "signal" else value, len(c2))
         for name, value in (("signal", signal), ("noise", noise), ("weights", weights))
     )
-    c2, signal, noise, weights = (array[weights > 0] for array in (c2, signal, noise, weights))
+    return _fit(*(array[weights > 0] for array in (c2, signal, noise, weights)))
+
+
+def _fit(c2: Array, signal: Array, noise: Array, weights: Array) -> GMLResult:
     if np.any(signal + noise == 0):
         raise ValueError("signal and noise are both zero in one entry, which the model cannot explain; drop it")
     if not (c2.any() and signal.any() and noise.any()):

@@ -1,0 +1,92 @@
+"""Products and solves for dense blocks, fused so that small problems are not all call overhead.
+
+numba's matrix products call scipy's BLAS, as the factorizations do. A factor L comes as its C-contiguous transpose.
+"""
+
+import numpy as np
+
+from regsolve._jit import vector_kernel
+from regsolve._types import Array
+
+#: A row with less weight than this has been switched off, and adds nothing to the normal equations.
+_NO_WEIGHT = 1e-30
+
+
+@vector_kernel
+def products(P: Array, C: Array, v: Array) -> Array:
+    m, n = C.shape
+    out = np.zeros(2 * n + m)
+    np.dot(P, v[:n], out[:n])
+    if m:
+        np.dot(v[n : n + m], C, out[n : 2 * n])
+        np.dot(C, v[:n], out[2 * n :])
+    return out
+
+
+@vector_kernel
+def normal_terms(P: Array, C: Array, equalities: int, diagonal: Array, H: Array, weighted: Array) -> tuple[Array, int]:
+    """Set the upper triangle of H to P + diag, and the leading rows of `weighted` to √w·C. Return w and their count."""
+    m, n = C.shape
+    for i in range(n):
+        source, row = P[i, i:], H[i, i:]
+        for j in range(n - i):
+            row[j] = source[j]
+        row[0] += diagonal[i]
+    weights, used = np.ones(m), 0
+    for i in range(m):
+        if i >= equalities:
+            weights[i] = -1 / diagonal[n + i]
+        if weights[i] > _NO_WEIGHT:
+            root = np.sqrt(weights[i])
+            for j in range(n):
+                weighted[used, j] = root * C[i, j]
+            used += 1
+    return weights, used
+
+
+@vector_kernel
+def _forward(U: Array, x: Array) -> None:
+    for i in range(x.size):
+        xi = x[i] = x[i] / U[i, i]
+        row, rest = U[i, i + 1 :], x[i + 1 :]
+        for j in range(rest.size):
+            rest[j] -= row[j] * xi
+
+
+@vector_kernel
+def _backward(U: Array, x: Array) -> None:
+    for i in range(x.size - 1, -1, -1):
+        total, row, rest = x[i], U[i, i + 1 :], x[i + 1 :]
+        for j in range(rest.size):
+            total -= row[j] * rest[j]
+        x[i] = total / U[i, i]
+
+
+@vector_kernel
+def normal_solve(U: Array, Y: Array, schur: Array, C: Array, weights: Array, delta: float, r: Array) -> Array:
+    """Solve the reduced system, given H = U'U, Y = A U⁻¹, and the factor of the Schur complement YY' + δ/(1 − δ)."""
+    (m, n), p = C.shape, len(Y)
+    step = r.copy()
+    x, rest, y = step[:n], step[n:], np.empty(p)
+    if m:
+        for i in range(m):
+            rest[i] *= weights[i]
+        along = np.dot(rest, C)
+        for j in range(n):
+            x[j] += along[j]
+    _forward(U, x)
+    if p:
+        np.dot(Y, x, y)
+        for i in range(p):
+            y[i] -= r[n + i]
+        _forward(schur, y)
+        _backward(schur, y)
+        along = np.dot(y, Y)
+        for j in range(n):
+            x[j] -= along[j]
+    _backward(U, x)
+    if m:
+        np.dot(C, x, rest)
+        for i in range(m):
+            rest[i] = y[i] / (1 - delta) if i < p else weights[i] * (rest[i] - r[n + i])
+    return step

@@ -1,0 +1,77 @@
+"""Validation of a symmetric positive semidefinite matrix."""
+
+from typing import Any
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from regsolve import _checks as checks
+from regsolve._types import Array, Matrix
+from regsolve.linalg._cholesky import cholesky
+
+#: Asymmetry up to this, relative to the diagonal, is rounding: a matrix made in single precision has that much.
+_SYMMETRY = 1e-6
+#: With the diagonal scaled to 1, an eigenvalue above minus the first is rounding in arithmetic. One above minus the
+#: second may be rounding of the entries to a few printed digits, and is let through with a warning.
+_ROUNDING, _PRINTED_DIGITS = 1e-9, 1e-4
+#: A diagonal entry this small beside the largest may be a rounded zero.
+_ROUNDED_ZERO = 1e-13
+
+
+def symmetric(name: str, value: Any, n: int) -> Matrix:
+    """An n × n matrix, dense or CSR, that is exactly symmetric."""
+    P = checks.real_matrix(name, value, n)
+    if P.shape != (n, n):
+        raise ValueError(f"{name} has shape {P.shape}, but there are {n} variables: it must be {n} × {n}")
+    if (P != P.T).nnz == 0 if sp.issparse(P) else (P == P.T).all():
+        return P
+    skew = sp.coo_array(P - P.T)
+    size = np.sqrt(abs(P.diagonal()))
+    excess = abs(skew.data) - _SYMMETRY * size[skew.row] * size[skew.col] - _ROUNDED_ZERO * abs(P).max()
+    if excess.max() <= 0:
+        return (P + P.T) / 2
+    if not (sp.tril(P, -1).count_nonzero() and sp.triu(P, 1).count_nonzero()):
+        raise ValueError(
+            f"{name} is not symmetric, and looks like one triangle of a symmetric matrix; "
+            f"give both: {name} + {name}.T - diag({name})"
+        )
+    i, j = skew.row[excess.argmax()], skew.col[excess.argmax()]
+    raise ValueError(
+        f"{name} is not symmetric: {name}[{i}, {j}] = {P[i, j]:g} but {name}[{j}, {i}] = {P[j, i]:g}; "
+        f"({name} + {name}.T) / 2 has the same quadratic form"
+    )
+
+
+def require_semidefinite(name: str, P: Matrix) -> tuple[str, ...]:
+    """Raise unless the symmetric P is positive semidefinite; return a warning if it only nearly is."""
+    if is_semidefinite(P):
+        return ()
+    if is_semidefinite(P, _PRINTED_DIGITS):
+        return (f"{name} is slightly indefinite, as if its entries were rounded; the solution may be only a local one",)
+    raise ValueError(
+        f"{name} is not positive semidefinite, so the problem is not convex; check its sign and its entries"
+    )
+
+
+def is_semidefinite(P: Matrix, tolerance: float = _ROUNDING) -> bool:
+    diagonal = P.diagonal()
+    shift = tolerance * abs(diagonal) + _ROUNDED_ZERO * abs(diagonal).max()
+    if not shift.any():
+        return bool(abs(P).max() == 0)
+    if not sp.issparse(P):
+        shifted = P.copy()
+        shifted.flat[:: len(P) + 1] += shift
+        return cholesky(shifted.T) is not None
+    return _is_dominant(P, diagonal + shift) or _has_positive_pivots(P + sp.diags(shift))
+
+
+def _is_dominant(P: Matrix, diagonal: Array) -> bool:
+    return bool(np.all(diagonal >= abs(P).sum(axis=1) - abs(P.diagonal())))
+
+
+def _has_positive_pivots(P: Matrix) -> bool:
+    try:
+        return bool(qdldl.Solver(sp.csc_matrix(P)).factors()[1].min() > 0)
+    except (ValueError, RuntimeError):  # A pivot was exactly zero.
+        return False
