@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -13,9 +13,8 @@ from scipy.sparse import csc_array
 from regsolve._errors import emit
 from regsolve.io._mps_parser import Model, parse
 from regsolve.io._source import FilePath
-
-if TYPE_CHECKING:
-    from regsolve.optimize._result import Result
+from regsolve.optimize._qp import solve_named_qp
+from regsolve.optimize._result import Names, Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,9 +65,6 @@ class QuadraticProgram:
         ``fun`` is the file's objective, constant included. A maximization is solved by minimizing its negative, and
         the multipliers and history are those of that problem.
         """
-        from regsolve.optimize._qp import solve_named_qp
-        from regsolve.optimize._result import Names
-
         sign = -1.0 if self.maximize else 1.0
         P = None if self.P is None else sign * self.P
         names = Names(self.variables, self.inequalities, self.equalities)

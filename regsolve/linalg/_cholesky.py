@@ -42,7 +42,7 @@ def shifted_cholesky(H: Array, delta: float) -> Cholesky | None:
 
 
 def nudged_cholesky(H: Array) -> Cholesky | None:
-    """Factor a matrix that is positive definite but for rounding, raising its diagonal in place by as little as it takes."""
+    """Factor a matrix that is positive definite but for rounding, raising its diagonal in place as needed."""
     for nudge in _NUDGES:
         if (factors := cholesky(H)) is not None:
             return factors

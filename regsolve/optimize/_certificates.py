@@ -27,7 +27,7 @@ def crossed_bounds(qp: QP) -> Certificate | None:
     if not crossed.any():
         return None
     p, weights = qp.equalities, crossed.astype(float)
-    names = [name for j in np.flatnonzero(crossed) for name in (_bound_name(qp, j, -1), _bound_name(qp, j, 1))]
+    names = [name for j in np.flatnonzero(crossed).tolist() for name in (_bound_name(qp, j, -1), _bound_name(qp, j, 1))]
     return Certificate(np.zeros(p), np.zeros(len(qp.d) - p), weights, weights.copy(), tuple(names))
 
 

@@ -95,10 +95,10 @@ def solve_clean_kkt(H: Array, A: Array, q: Array, b: Array) -> KKTResult:
     rows, columns = ruiz(H, A, 1 / np.where(row_size > 0, row_size, 1), start)
     M, B = rescale(H, columns, columns), rescale(A, rows, columns)
 
-    for route, weight in (("cholesky", 0.0), ("augmented", 1.0)):
+    for weight in (0.0, 1.0):
         factors = Elimination.factor(M + weight * (B.T @ B) if weight else M, B, weight)
         if factors is not None and (found := factors.refined(M, -q * columns, b * rows)) is not None:
-            x, y, consistent = found[0] * columns, found[1] * rows, True
+            x, y, route, consistent = found[0] * columns, found[1] * rows, "augmented" if weight else "cholesky", True
             break
     else:
         whole = minimum_norm(np.block([[H, A.T], [A, np.zeros((p, p))]]), np.r_[-q, b][:, None])

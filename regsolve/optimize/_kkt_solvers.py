@@ -8,6 +8,7 @@ numpy's own copy, which has other threads, is several times slower.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import qdldl
@@ -43,7 +44,7 @@ class Blocks:
     sign: Array
 
     @cached_property
-    def _csr(self) -> tuple[Array, ...] | None:
+    def _csr(self) -> Any:
         if not sp.issparse(self.P):
             return None
         return tuple(part for M in (self.P, self.C) for part in (M.data, M.indptr.astype("u4"), M.indices.astype("u4")))
@@ -69,7 +70,7 @@ class KKTSolver(ABC):
     #: About how many solves take as long as one factorization.
     solves_per_factor = 1.0
     #: Whether a factorization may be a rough one, for refinement to make good.
-    may_be_rough = False
+    may_be_rough = True
 
     def __init__(self, blocks: Blocks) -> None:
         self.blocks = blocks
@@ -238,14 +239,17 @@ class SparseLDL(KKTSolver):
         P, C, size = sp.coo_array(blocks.P), sp.coo_array(blocks.C), self.n + self.m
         above, every = P.row < P.col, np.arange(size)
         self._own = np.concatenate([blocks.P.diagonal(), np.zeros(self.m)])
-        values = np.concatenate([P.data[above], C.data, self._own + np.repeat([1.0, -1.0], [self.n, self.m])])
+        values = np.concatenate([P.data[above], C.data, self._own])
         where = np.concatenate([P.row[above], C.col, every]), np.concatenate([P.col[above], C.row + self.n, every])
         self._K = sp.csc_matrix((values, where), (size, size))
         self._diagonal = self._K.indptr[1:] - 1
+        self._factors: Any = None
+
+    def _analyse(self) -> None:
         self._factors = qdldl.Solver(self._K, upper=True)
         column_counts = np.diff(self._factors.factors()[0].indptr).astype(float)
         self._operations = (column_counts**2).sum()
-        self.solves_per_factor = self._operations / (4 * column_counts.sum() + 10 * size)
+        self.solves_per_factor = self._operations / (4 * column_counts.sum() + 10 * len(column_counts))
 
     def fills_in(self) -> bool:
         """Whether the dense normal equations would be factored sooner."""
@@ -257,7 +261,10 @@ class SparseLDL(KKTSolver):
     def _factor(self, diagonal: Array) -> bool:
         self._K.data[self._diagonal] = self._own + diagonal
         try:
-            self._factors.update(self._K, upper=True)
+            if self._factors is None:
+                self._analyse()
+            else:
+                self._factors.update(self._K, upper=True)
         except (ValueError, RuntimeError):  # A pivot was exactly zero.
             return False
         return True
@@ -280,10 +287,11 @@ def _reciprocal(value: float) -> float:
 SOLVERS: dict[str, type[KKTSolver]] = {cls.name: cls for cls in (FullLU, SymmetricLDL, NormalCholesky, SparseLDL)}
 
 
-def kkt_solver(name: str, blocks: Blocks) -> KKTSolver:
-    """The solver of that name or, for "auto", the one that suits the structure and the fill."""
-    if name != "auto":
-        return SOLVERS[name](blocks)
-    if sp.issparse(blocks.P) and not (solver := SparseLDL(blocks)).fills_in():
-        return solver
-    return NormalCholesky(blocks)
+def factored(name: str, blocks: Blocks, s: Array, z: Array, rho: float, delta: float) -> KKTSolver | None:
+    """The solver of that name or, for "auto", the one that suits the structure and the fill, with its first factors."""
+    if name == "auto" and sp.issparse(blocks.P):
+        sparse = SparseLDL(blocks)
+        if sparse.factor(s, z, rho, delta) and not sparse.fills_in():
+            return sparse
+    solver = SOLVERS["cholesky" if name == "auto" else name](blocks)
+    return solver if solver.factor(s, z, rho, delta) else None

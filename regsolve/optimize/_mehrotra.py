@@ -12,7 +12,7 @@ import numpy as np
 
 from regsolve._types import EPS, Array
 from regsolve.optimize import _qp_kernels as kernels
-from regsolve.optimize._kkt_solvers import KKTSolver
+from regsolve.optimize._kkt_solvers import KKTSolver, factored
 from regsolve.optimize._qp_scaling import Scaled
 
 #: The share of the way to the boundary that a step takes.
@@ -73,14 +73,17 @@ class _Proximal:
         self.weight, self.drag = min(self.weight * factor, _STRONGEST), self.drag * factor
 
 
+def first_factors(problem: Scaled, kkt: str) -> KKTSolver | None:
+    """A solver that holds the factors for the starting point."""
+    weights = np.where(problem.far, EPS, 1.0)
+    return factored(kkt, problem.blocks, np.ones(len(weights)), weights, 10 * _USUAL, 10 * _USUAL)
+
+
 def iterates(problem: Scaled, solver: KKTSolver) -> Iterator[State]:
-    """The starting point and each iterate, until no further step can be computed."""
+    """From `first_factors`, the starting point and each iterate, until no further step can be computed."""
     blocks, n = problem.blocks, len(problem.q)
     target = np.concatenate([-problem.q, problem.limits])
-    solver.may_be_rough = True
-    if (start := _start(problem, solver, target)) is None:
-        return
-    (v, s), step = start, 0.0
+    (v, s), step = _start(problem, solver, target), 0.0
     first, rho, delta = len(v) - len(s), _Proximal(), _Proximal()
     while True:
         products = blocks.products(v)
@@ -128,7 +131,8 @@ def _direction(solver: KKTSolver, r: Array, s: Array, z: Array) -> tuple[Array, 
         steps = np.minimum(kernels.longest_steps(s, z, ds, dv[first:]), 1)
         if steps.min() > _TO_BOUNDARY:
             break
-        r_s = kernels.recentred(r_s, s, z, ds, dv[first:], *np.minimum(steps + 0.2, 1), target)
+        primal, dual = np.minimum(steps + 0.2, 1)
+        r_s = kernels.recentred(r_s, s, z, ds, dv[first:], primal, dual, target)
         trial = solver.solve(r, r_s)
         if not np.minimum(kernels.longest_steps(s, z, trial[1], trial[0][first:]), 1).sum() > steps.sum() + 0.01:
             break
@@ -136,7 +140,7 @@ def _direction(solver: KKTSolver, r: Array, s: Array, z: Array) -> tuple[Array, 
     return dv, ds
 
 
-def _start(problem: Scaled, solver: KKTSolver, target: Array) -> tuple[Array, Array] | None:
+def _start(problem: Scaled, solver: KKTSolver, target: Array) -> tuple[Array, Array]:
     """Minimize the objective plus ‖Jx − limits‖²/2 on the equalities, then shift s and z inside as Mehrotra does.
 
     Far limits would pull x towards them. They are left out, and get the multiplier that puts them on the central path.
@@ -144,8 +148,6 @@ def _start(problem: Scaled, solver: KKTSolver, target: Array) -> tuple[Array, Ar
     far, first = problem.far, len(target) - len(problem.far)
     r = target.copy()
     r[first:][far] = 0
-    if not solver.factor(np.ones(len(far)), np.where(far, EPS, 1.0), 10 * _USUAL, 10 * _USUAL):
-        return None
     v, s = solver.solve(r, np.zeros(len(far)))
     z, near, mu = v[first:], ~far, 1.0
     if near.any():

@@ -32,7 +32,7 @@ def active_set(state: State, previous: State | None) -> Array:
 
 
 def polished(problem: Scaled, solver: KKTSolver, state: State, active: Array, rounds: int) -> Iterator[Array]:
-    """Points (x, y, z) with no slack where `active` and no multiplier elsewhere; each round mends the last one's set."""
+    """Points (x, y, z) with no slack where `active` and no multiplier elsewhere; each round mends the last set."""
     blocks, n = problem.blocks, len(problem.q)
     first, bounds = len(state.v) - len(active), len(state.v) - len(blocks.index)
     target = np.concatenate([-problem.q, problem.limits])

@@ -156,7 +156,7 @@ def corrector(s: Array, z: Array, ds: Array, dz: Array) -> tuple[Array, float]:
 
 @vector_kernel
 def recentred(r_s: Array, s: Array, z: Array, ds: Array, dz: Array, primal: float, dual: float, target: float) -> Array:
-    """Gondzio's r_s: pull the products s·z that steps of these lengths would give back within a factor 10 of the aim."""
+    """Gondzio's r_s: pull the products s·z that such steps would give to within a factor 10 of the aim."""
     out = np.empty(s.size)
     for i in range(s.size):
         product = (s[i] + primal * ds[i]) * (z[i] + dual * dz[i])

@@ -57,7 +57,9 @@ class QP:
     names: Names | None = None
 
     @classmethod
-    def parse(cls, P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any, names: Names | None) -> "QP":
+    def parse(
+        cls, P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any, *, names: Names | None = None
+    ) -> "QP":
         q = checks.vector("q", q)
         n = len(q)
         P = None if P is None else symmetric("P", P, n)
@@ -139,7 +141,7 @@ def suits_sparse(P: Matrix, A: Matrix, G: Matrix) -> bool:
     if work <= _SMALL:
         return False
     in_P, in_A, in_G = (0 if M is None else M.nnz if sp.issparse(M) else np.count_nonzero(M) for M in (P, A, G))
-    if in_P <= n and DENSE_ADVANTAGE * float(m) ** 2 * (n + m / 3) < work:  # A few full rows on a diagonal P.
+    if in_P <= n and DENSE_ADVANTAGE * (float(in_A + in_G) ** 2 / n + m**3 / 3) < work:  # Few rows on a diagonal P.
         return True
     return bool(in_P <= _DENSE_SHARE * n * n + n and in_A + in_G <= _DENSE_SHARE * m * n + m)
 

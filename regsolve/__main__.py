@@ -1,0 +1,3 @@
+from regsolve.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,71 @@
+"""The ``regsolve`` command."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+from regsolve import __version__
+from regsolve._errors import RegsolveWarning
+from regsolve.cli import _demo, _qp, _solve
+from regsolve.cli._common import Exit
+from regsolve.io._write import to_json
+
+__all__ = ["main"]
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}; see {self.prog} --help")
+
+
+def _parser() -> argparse.ArgumentParser:
+    codes = ", ".join(f"{code.value} {code.name.lower().replace('_', ' ')}" for code in Exit)
+    parser = _Parser(
+        prog="regsolve",
+        description="Solve inverse problems, quadratic programs and reweighting problems from files.",
+        epilog=f"Exit codes: {codes}.",
+    )
+    parser.add_argument("--version", action="version", version=f"regsolve {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (_demo, _solve, _qp):
+        command = commands.add_parser(module.NAME, help=module.__doc__, description=module.__doc__)
+        module.configure(command)
+        command.add_argument("--json", action="store_true", help="print one JSON object instead of text")
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        arguments = _parser().parse_args(argv)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", RegsolveWarning)
+            report = arguments.run(arguments)
+        doubts = list(dict.fromkeys(str(found.message) for found in caught if found.category is RegsolveWarning))
+        if arguments.json:
+            print(to_json(report.fields | {"warnings": doubts}), flush=True)
+        else:
+            print(report.text, *(f"{'warning':<10}{doubt}" for doubt in doubts), sep="\n", flush=True)
+        return report.code
+    except KeyboardInterrupt:
+        return _fail("interrupted", Exit.INTERRUPTED)
+    except BrokenPipeError:  # The reader has all it wants; keep Python from complaining when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Exit.SUCCESS
+    except MemoryError:
+        return _fail("error: the problem does not fit in this machine's memory", Exit.BAD_INPUT)
+    except (ValueError, TypeError, OSError, ImportError) as error:
+        return _fail(f"error: {error}", Exit.BAD_INPUT)
+
+
+def _fail(message: str, code: Exit) -> int:
+    print("regsolve:", *message.split(), file=sys.stderr)
+    return code

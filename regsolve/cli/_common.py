@@ -1,0 +1,50 @@
+"""What the commands share."""
+
+import argparse
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from regsolve.optimize._result import Result, Status
+
+
+class Exit(IntEnum):
+    SUCCESS = 0
+    BAD_INPUT = 2
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+    NOT_CONVERGED = 5
+    INTERRUPTED = 130
+
+
+class Report(NamedTuple):
+    """A command's outcome as text and as the fields of its JSON."""
+
+    text: str
+    fields: dict[str, Any]
+    code: Exit = Exit.SUCCESS
+
+
+def exit_code(result: Result) -> Exit:
+    codes = {Status.optimal: Exit.SUCCESS, Status.infeasible: Exit.INFEASIBLE, Status.unbounded: Exit.UNBOUNDED}
+    return codes.get(result.status, Exit.NOT_CONVERGED)
+
+
+def lines(**entries: Any) -> str:
+    return "\n".join(f"{name:<10}{value}" for name, value in entries.items())
+
+
+def add_table_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading tables", "Each is detected unless it is given.")
+    group.add_argument("--header", action=argparse.BooleanOptionalAction, help="the first row names the columns")
+    group.add_argument("--index", action=argparse.BooleanOptionalAction, help="the first column labels the rows")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+    group.add_argument("--encoding", help="the text encoding, such as cp1252")
+
+
+def table_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("header", "index", "decimal", "encoding")}
+
+
+def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The options that were set, so that the others keep the library's defaults."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
