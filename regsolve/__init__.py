@@ -1,39 +1,59 @@
 """Ill-conditioned least squares, linear inverse problems and convex optimization, with nothing to tune."""
 
-from regsolve import filters, gallery
+from regsolve import filters, functions, gallery
 from regsolve._errors import RegsolveWarning
+from regsolve.entropy._minimize_kl import KLResult, minimize_kl
+from regsolve.entropy._reweight import Reweighting, reweight
+from regsolve.entropy._views import expectation, kl_closed_form, probability
 from regsolve.inverse._lstsq import LstsqResult, Nullspace, lstsq, nullspace
 from regsolve.inverse._solution import Solution
 from regsolve.inverse._solve import Factorization, factorize, solve
 from regsolve.io._mps import QuadraticProgram, read_mps
+from regsolve.optimize._derivatives import DerivativeCheck, check_derivatives
 from regsolve.optimize._kkt import KKTResult, solve_kkt
+from regsolve.optimize._minimize import Feasibility, find_feasible, minimize
 from regsolve.optimize._monitor import Iterate
 from regsolve.optimize._qp import solve_qp
 from regsolve.optimize._result import Certificate, Result, Status
+from regsolve.optimize._scipy_method import scipy_method
 from regsolve.spectral._variance_components import GMLResult, gml
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Certificate",
+    "DerivativeCheck",
     "Factorization",
+    "Feasibility",
     "GMLResult",
     "Iterate",
     "KKTResult",
+    "KLResult",
     "LstsqResult",
     "Nullspace",
     "QuadraticProgram",
     "RegsolveWarning",
     "Result",
+    "Reweighting",
     "Solution",
     "Status",
+    "check_derivatives",
+    "expectation",
     "factorize",
     "filters",
+    "find_feasible",
+    "functions",
     "gallery",
     "gml",
+    "kl_closed_form",
     "lstsq",
+    "minimize",
+    "minimize_kl",
     "nullspace",
+    "probability",
     "read_mps",
+    "reweight",
+    "scipy_method",
     "solve",
     "solve_kkt",
     "solve_qp",

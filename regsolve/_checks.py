@@ -4,6 +4,7 @@ import math
 import numbers
 import sys
 from collections.abc import Collection
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -79,8 +80,13 @@ def floating(array: Matrix) -> Matrix:
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 
-def require_finite(name: str, array: Matrix, *, infinite_ok: bool = False, source: Any = None) -> None:
-    """Raise, naming the first entry that is NaN or infinite, by its labels if `source` has them."""
+def require_finite(
+    name: str, array: Matrix, *, infinite_ok: bool = False, source: Any = None, origin: tuple[int, ...] = ()
+) -> None:
+    """Raise, naming the first entry that is NaN or infinite, by its labels if `source` has them.
+
+    `origin` is where `array` starts, if it is a block of the caller's.
+    """
     values = np.atleast_1d(array.data if sp.issparse(array) else array)
     if values.dtype.kind not in "fc" or values.size == 0:
         return
@@ -96,7 +102,7 @@ def require_finite(name: str, array: Matrix, *, infinite_ok: bool = False, sourc
         if sp.issparse(array):
             stored = array.tocoo()
             index = (stored.row[index[0]], stored.col[index[0]])
-        where = _entry(name, index[: array.ndim])
+        where = _entry(name, tuple(i + j for i, j in zip_longest(index, origin, fillvalue=0))[: array.ndim])
         if is_pandas(source):
             where += (
                 f" (at {', '.join(repr(axis[[i]].tolist()[0]) for axis, i in zip(source.axes, index, strict=False))})"
@@ -210,13 +216,17 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
+def require_together(name: str, value: Any, other_name: str, other: Any) -> None:
+    if (value is None) != (other is None):
+        given, missing = (other_name, name) if value is None else (name, other_name)
+        raise ValueError(f"{given} is given without {missing}; give both or neither")
+
+
 def constraint_pair(
     matrix_name: str, M: Any, vector_name: str, v: Any, columns: int, *, infinite_ok: bool = False
 ) -> tuple[Matrix, Array]:
     """The two sides of linear constraints, which are given together or not at all."""
-    if (M is None) != (v is None):
-        given, missing = (vector_name, matrix_name) if M is None else (matrix_name, vector_name)
-        raise ValueError(f"{given} is given without {missing}; give both or neither")
+    require_together(matrix_name, M, vector_name, v)
     if M is None:
         return np.zeros((0, columns)), np.zeros(0)
     M = real_matrix(matrix_name, M, columns)

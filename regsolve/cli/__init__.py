@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from regsolve import __version__
 from regsolve._errors import RegsolveWarning
-from regsolve.cli import _demo, _qp, _solve
+from regsolve.cli import _demo, _qp, _reweight, _solve
 from regsolve.cli._common import Exit
 from regsolve.io._write import to_json
 
@@ -31,7 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"regsolve {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (_demo, _solve, _qp):
+    for module in (_demo, _solve, _qp, _reweight):
         command = commands.add_parser(module.NAME, help=module.__doc__, description=module.__doc__)
         module.configure(command)
         command.add_argument("--json", action="store_true", help="print one JSON object instead of text")

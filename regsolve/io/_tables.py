@@ -99,14 +99,14 @@ def require_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     return column
 
 
-def numeric_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
-    """A column that must exist and hold a finite number in every cell."""
+def numeric_column(frame: pd.DataFrame, name: Hashable, *, empty_ok: bool = False) -> pd.Series:
+    """A column that must exist and hold a finite number in every cell, or with `empty_ok` in every one that is filled."""
     import pandas as pd
 
-    column = require_column(frame, name)
+    column = frame[name] if empty_ok else require_column(frame, name)
     notation = frame.attrs["origin"].table.notation if "origin" in frame.attrs else _PYTHON
     values = _double(column.to_numpy()) if column.dtype.kind in "biufc" else _numbers(list(map(str, column)), notation)
-    if not (finite := np.isfinite(values)).all():
+    if not (finite := np.isfinite(values) | column.isna().to_numpy()).all():
         i = int(finite.argmin())
         raise ValueError(f"{_place(frame, i, name)}: {_complaint(str(column.iloc[i]), notation)}")
     return pd.Series(values, index=frame.index, name=name)

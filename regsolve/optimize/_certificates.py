@@ -27,7 +27,7 @@ def crossed_bounds(qp: QP) -> Certificate | None:
     if not crossed.any():
         return None
     p, weights = qp.equalities, crossed.astype(float)
-    names = [name for j in np.flatnonzero(crossed).tolist() for name in (_bound_name(qp, j, -1), _bound_name(qp, j, 1))]
+    names = [name for j in np.flatnonzero(crossed).tolist() for name in (qp.bound_name(j, -1), qp.bound_name(j, 1))]
     return Certificate(np.zeros(p), np.zeros(len(qp.d) - p), weights, weights.copy(), tuple(names))
 
 
@@ -67,7 +67,7 @@ def _farkas(problem: Scaled, weights: Array, x: Array) -> Certificate | None:
     heaviness = np.r_[abs(weights), abs(z_box) * problem.columns]
     order = np.argsort(-heaviness, kind="stable")[: np.count_nonzero(_cleaned(heaviness))]
     m, p = len(y), qp.equalities
-    names = dict.fromkeys(qp.row_name(i) if i < m else _bound_name(qp, i - m, z_box[i - m]) for i in order)
+    names = dict.fromkeys(qp.row_name(i) if i < m else qp.bound_name(i - m, z_box[i - m]) for i in order)
     y, z_box = y / margin, z_box / margin
     return Certificate(y[:p], y[p:], np.maximum(-z_box, 0), np.maximum(z_box, 0), tuple(names))
 
@@ -93,7 +93,3 @@ def descent_ray(problem: Scaled, solve: Solver) -> Certificate | None:
 
 def _cleaned(values: Array) -> Array:
     return np.where(abs(values) > _NEGLIGIBLE * abs(values).max(initial=0), values, 0.0)
-
-
-def _bound_name(qp: QP, j: int, sign: float) -> str:
-    return f"{qp.variable_name(j)} <= {qp.ub[j]:g}" if sign > 0 else f"{qp.variable_name(j)} >= {qp.lb[j]:g}"

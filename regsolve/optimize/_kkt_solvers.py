@@ -287,11 +287,14 @@ def _reciprocal(value: float) -> float:
 SOLVERS: dict[str, type[KKTSolver]] = {cls.name: cls for cls in (FullLU, SymmetricLDL, NormalCholesky, SparseLDL)}
 
 
-def factored(name: str, blocks: Blocks, s: Array, z: Array, rho: float, delta: float) -> KKTSolver | None:
+def factored(
+    name: str, blocks: Blocks, s: Array, z: Array, rho: float, delta: float, *, rough: bool = True
+) -> KKTSolver | None:
     """The solver of that name or, for "auto", the one that suits the structure and the fill, with its first factors."""
     if name == "auto" and sp.issparse(blocks.P):
         sparse = SparseLDL(blocks)
         if sparse.factor(s, z, rho, delta) and not sparse.fills_in():
             return sparse
     solver = SOLVERS["cholesky" if name == "auto" else name](blocks)
+    solver.may_be_rough = rough
     return solver if solver.factor(s, z, rho, delta) else None

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from regsolve import _checks as checks
 from regsolve._types import Array
 from regsolve.optimize._result import Status
@@ -42,6 +44,8 @@ class Monitor:
     #: Iterations made; set by the solver where that is not one for each row of the log.
     nit: int = 0
     stopped: bool = False
+    #: Turns the solver's x into the caller's.
+    lift: Callable[[Array], Array] = np.copy
 
     @classmethod
     def parse(
@@ -78,7 +82,9 @@ class Monitor:
             print(f"{self.nit:9}", *(f"{row[name]:15.6e}" for name in _DISPLAYED), file=sys.stderr)
         if self.callback is not None and self.nit:
             try:
-                self.stopped = bool(self.callback(Iterate(self.nit, point(), *(row[name] for name in _DISPLAYED))))
+                self.stopped = bool(
+                    self.callback(Iterate(self.nit, self.lift(point()), *(row[name] for name in _DISPLAYED)))
+                )
             except StopIteration:
                 self.stopped = True
 

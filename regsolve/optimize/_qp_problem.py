@@ -82,13 +82,8 @@ class QP:
         ub: Array,
         names: Names | None = None,
     ) -> "QP":
-        """From clean parts, stored as suits their structure, however they came. P may be None."""
-        n = len(q)
-        if suits_sparse(P, A, G):
-            P, C = as_csr((n, n) if P is None else P), sp.vstack([as_csr(A), as_csr(G)], format="csr")
-        else:
-            P = np.zeros((n, n)) if P is None else checks.densify("P", P)
-            C = np.concatenate([checks.densify("A", A), checks.densify("G", G)])
+        """From clean parts. P may be None."""
+        P, C = stacked_matrices(P, A, G)
         return cls(P, q, C, np.concatenate([b, h]), len(b), lb, ub, names)
 
     def support(self, y: Array, z_box: Array) -> tuple[float, float]:
@@ -120,6 +115,19 @@ class QP:
 
     def variable_name(self, j: int) -> str:
         return f"x[{j}]" if self.names is None else self.names.variables[j]
+
+    def bound_name(self, j: int, sign: float) -> str:
+        name = self.variable_name(j)
+        return f"{name} <= {self.ub[j]:g}" if sign > 0 else f"{name} >= {self.lb[j]:g}"
+
+
+def stacked_matrices(P: Matrix, A: Matrix, G: Matrix) -> tuple[Matrix, Matrix]:
+    """P and [A; G], both dense or both CSR as suits their structure, however they were stored."""
+    n = A.shape[1]
+    if suits_sparse(P, A, G):
+        return as_csr((n, n) if P is None else P), sp.vstack([as_csr(A), as_csr(G)], format="csr")
+    C = np.concatenate([checks.densify("A", A), checks.densify("G", G)])
+    return np.zeros((n, n)) if P is None else checks.densify("P", P), C
 
 
 def as_csr(M: Any) -> Matrix:

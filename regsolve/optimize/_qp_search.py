@@ -13,7 +13,7 @@ from regsolve.optimize._mehrotra import State, first_factors, iterates
 from regsolve.optimize._monitor import Monitor
 from regsolve.optimize._qp_problem import QP, Point, Residuals
 from regsolve.optimize._qp_scaling import Scaled
-from regsolve.optimize._result import Certificate, Result, Status, listing
+from regsolve.optimize._result import OPTIMAL, STALLED, Certificate, Result, Status, conflict_message, listing
 
 #: A run has stalled after this many iterations that have not cut its error by a tenth; after three times as many while
 #: it is far from the tolerance, where hard problems do wander for a while.
@@ -43,7 +43,7 @@ def solve_convex(
         fits = sum(qp.C.shape) ** 2 <= checks.MAX_DENSE_ENTRIES
         if result is None and (kkt, search.method) == ("auto", "cholesky") and fits:
             result = search.run(problem, "ldl")  # The normal equations square the condition number.
-        return result or search.ended(Status.inaccurate, "no further progress is possible in double precision")
+        return result or search.ended(Status.inaccurate, STALLED)
 
 
 @dataclass
@@ -177,7 +177,7 @@ class _Search:
     def disproved(self, x: Array, certificate: Certificate) -> Result:
         self._settle_on(x)
         if certificate.ray is None:
-            status, message = Status.infeasible, f"these constraints conflict: {listing(certificate.conflict)}"
+            status, message = Status.infeasible, conflict_message(certificate)
         else:
             order = np.argsort(-abs(certificate.ray), kind="stable")[: np.count_nonzero(certificate.ray)]
             moving = listing(self.qp.variable_name(j) for j in order)
@@ -186,7 +186,7 @@ class _Search:
         return replace(self.ended(status, message), certificate=certificate, fun=fun, gap=np.inf)
 
     def _optimal(self) -> Result:
-        return self.ended(Status.optimal, "the optimality conditions hold within the tolerance")
+        return self.ended(Status.optimal, OPTIMAL)
 
     def ended(self, status: Status, message: str) -> Result:
         if self.best is None:

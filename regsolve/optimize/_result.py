@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 #: Constraints that a message names before it counts the others.
 _NAMED = 8
+OPTIMAL = "the optimality conditions hold within the tolerance"
+STALLED = "no further progress is possible in double precision"
 
 
 class Status(StrEnum):
@@ -115,6 +117,10 @@ class Result:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(status='{self.status}', fun={self.fun:.10g}, nit={self.nit}, gap={self.gap:.2g})"
+
+
+def conflict_message(certificate: Certificate) -> str:
+    return f"these constraints conflict: {listing(certificate.conflict)}"
 
 
 def listing(names: Iterable[str]) -> str:

@@ -1,0 +1,105 @@
+"""One fused pass over a chunk of outcomes: the dual function, its gradient and its Hessian.
+
+The constraints are centred on their targets, cⱼ = (Aⱼ − b, Gⱼ − h, 1), and the price of outcome j is uⱼ = λ'cⱼ. The
+probability that minimizes its term of the Lagrangian is p·exp(−u) for the entropy and p/u for the likelihood, cut to
+its bounds.
+"""
+
+import math
+
+import numpy as np
+
+from regsolve._jit import vector_kernel
+from regsolve._types import Array
+
+#: A block of outcomes is sized so that its matrix product stays in cache, and in one BLAS thread.
+_BLOCK_OPERATIONS, _LEAST_BLOCK, _MOST_BLOCK = 250_000, 32, 512
+
+
+@vector_kernel
+def respond(u: Array, p: Array, lb: Array, ub: Array, entropy: bool, knee: float, x: Array, w: Array) -> float:
+    """Set the probabilities x and their sensitivities w = −dx/du, and return the sum of the Lagrangian's terms.
+
+    Empty `lb` and `ub` mean no bounds. For u under `knee`, or under p where x would exceed 1, p/u is continued by its
+    tangent, which makes the dual finite everywhere (Owen).
+    """
+    total = 0.0
+    for j in range(u.size):
+        low, high = (lb[j], ub[j]) if lb.size else (0.0, math.inf)
+        if p[j] == 0:
+            x[j], w[j] = low, 0.0
+            total += u[j] * low
+            continue
+        edge = max(knee, p[j])
+        if entropy:
+            free = slope = p[j] * math.exp(-u[j])
+        else:
+            slope = p[j] / max(u[j], edge) ** 2
+            free = slope * (u[j] if u[j] >= edge else 2 * edge - u[j])
+        xj = x[j] = min(max(free, low), high)
+        w[j] = slope if xj == free else 0.0
+        if entropy:
+            total += -xj if xj == free or xj == 0 else xj * (math.log(xj / p[j]) - 1 + u[j])
+        elif xj * edge <= p[j]:
+            total += p[j] * math.log(p[j] / xj) + u[j] * xj
+        else:
+            beyond = xj * edge / p[j] - 1
+            total += p[j] * (math.log(edge) - beyond + beyond**2 / 2) + u[j] * xj
+    return total
+
+
+@vector_kernel
+def dense_pass(
+    A: Array,
+    G: Array,
+    offset: int,
+    targets: Array,
+    p: Array,
+    lb: Array,
+    ub: Array,
+    lam: Array,
+    entropy: bool,
+    knee: float,
+) -> tuple[float, Array, Array, Array]:
+    """The sum of `respond`, and Σ x c, Σ x|c| and Σ w cc', over the columns of A and G from `offset` on."""
+    k = lam.size
+    size = min(max(_BLOCK_OPERATIONS // (k * k), _LEAST_BLOCK), _MOST_BLOCK)
+    total, moments, spread, H = 0.0, np.zeros(k), np.zeros(k), np.zeros((k, k))
+    block, part, u, x, w = np.zeros((k, size)), np.empty((k, k)), np.empty(size), np.zeros(size), np.zeros(size)
+    for start in range(0, p.size, size):
+        count = min(size, p.size - start)
+        for j in range(size):
+            u[j], block[k - 1, j], w[j] = lam[k - 1], 1.0, 0.0
+        for i in range(k - 1):
+            row = (A[i] if i < len(A) else G[i - len(A)])[offset + start :]
+            centred, target, weight = block[i], targets[i], lam[i]
+            for j in range(count):
+                centred[j] = row[j] - target
+                u[j] += weight * centred[j]
+        stop = start + count
+        total += respond(u[:count], p[start:stop], lb[start:stop], ub[start:stop], entropy, knee, x, w)
+        for j in range(count):
+            w[j] = math.sqrt(w[j])
+        for i in range(k):
+            centred, moment, absolute = block[i], 0.0, 0.0
+            for j in range(count):
+                moment, absolute = moment + x[j] * centred[j], absolute + x[j] * abs(centred[j])
+            for j in range(size):
+                centred[j] *= w[j]
+            moments[i], spread[i] = moments[i] + moment, spread[i] + absolute
+        np.dot(block, block.T, part)
+        for i in range(k):
+            for j in range(k):
+                H[i, j] += part[i, j]
+    return total, moments, spread, H
+
+
+@vector_kernel
+def dense_prices(A: Array, G: Array, offset: int, targets: Array, lam: Array, count: int) -> Array:
+    u = np.full(count, lam[-1])
+    for i in range(lam.size - 1):
+        row = (A[i] if i < len(A) else G[i - len(A)])[offset:]
+        target, weight = targets[i], lam[i]
+        for j in range(count):
+            u[j] += weight * (row[j] - target)
+    return u

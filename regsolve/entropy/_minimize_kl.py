@@ -1,0 +1,286 @@
+"""`minimize_kl`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import rel_entr
+
+from regsolve import _checks as checks
+from regsolve._errors import emit
+from regsolve._labels import align, attach, labels_of
+from regsolve._types import EPS, Array, Matrix
+from regsolve.entropy._dual import DualNewton, Ending, Recruits, probabilities
+from regsolve.entropy._outcomes import Chunk, Outcomes
+from regsolve.entropy._views import View
+from regsolve.optimize import _functions
+from regsolve.optimize._constraints import listed, stack
+from regsolve.optimize._monitor import MAX_ITER, Iterate, Monitor
+from regsolve.optimize._result import Certificate, Result, Status, conflict_message
+
+KL_RTOL = 1e-10
+#: The weights have collapsed if the effective sample size is under the first share of the prior's, or is under ten and
+#: under the second share.
+_COLLAPSED, _COLLAPSED_IF_FEW = 0.02, 0.25
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class KLResult(Result):
+    """The `Result` of `minimize_kl`. `x` is the distribution, and `fun` its distance from the prior.
+
+    The multipliers satisfy ∇fun + A'y + G'z + z_box = constant. A certificate's y'(Ax − b) + z'(Gx − h) is positive
+    for every distribution within the bounds.
+
+    Attributes
+    ----------
+    effective_sample_size
+        Kish's 1/Σx².
+    active
+        The names of the inequalities that have a positive multiplier.
+    """
+
+    effective_sample_size: float = float("nan")
+    active: tuple[str, ...] = ()
+
+
+def minimize_kl(
+    prior: Any,
+    A: Any = None,
+    b: Any = None,
+    G: Any = None,
+    h: Any = None,
+    lb: Any = None,
+    ub: Any = None,
+    *,
+    divergence: str = "likelihood",
+    constraints: Any = (),
+    rtol: float = KL_RTOL,
+    atol: float | None = None,
+    max_iter: int = MAX_ITER,
+    time_limit: float | None = None,
+    callback: Callable[[Iterate], Any] | None = None,
+    progress: bool = False,
+) -> KLResult:
+    """The distribution x closest to `prior` with Ax = b, Gx ≤ h and lb ≤ x ≤ ub.
+
+    Time and memory are linear in the number of outcomes.
+
+    Parameters
+    ----------
+    prior : (n,) array_like or Dask array
+        Non-negative; it is normalized.
+    A, G : (k, n) array_like, sparse matrix or Dask array, optional
+    b, h : (k,) array_like, optional
+    lb, ub : float or (n,) array_like, optional
+        Bounds on each probability; x ≥ 0 and Σx = 1 are implied.
+    divergence : {"likelihood", "entropy"}
+        Σ p log(p/x), or Σ x log(x/p). The second keeps the zeros of the prior; the first does not see them, and uses
+        those outcomes if that helps. ``ub=0`` rules an outcome out in both.
+    constraints : list, optional
+        Comparisons of `probability` or `expectation` with numbers. They follow the rows of A and of G.
+    rtol, atol, max_iter, time_limit, callback, progress
+        As in `solve_qp`.
+
+    Returns
+    -------
+    KLResult
+        With Dask input, its `x` is a Dask array.
+
+    Examples
+    --------
+    Jaynes's die, whose mean is 4.5:
+
+    >>> from regsolve import expectation
+    >>> die = minimize_kl(np.ones(6), constraints=[expectation([1, 2, 3, 4, 5, 6]) == 4.5], divergence="entropy")
+    >>> die.x.round(3)
+    array([0.054, 0.079, 0.114, 0.165, 0.24 , 0.347])
+    """
+    entropy = checks.choice("divergence", divergence, _functions.DIVERGENCES) == "entropy"
+    monitor = Monitor.parse(rtol, atol, max_iter, time_limit, callback, progress)
+    labels = labels_of(prior, 0)
+    p = _functions.probabilities("prior", prior)
+    sides = [_rows(*side, len(p), labels) for side in (("A", A, "b", b), ("G", G, "h", h))]
+    for k, view in enumerate(listed(constraints)):
+        if not isinstance(view, View):
+            raise TypeError(f"constraints[{k}] must compare probability(...) or expectation(...) with a number")
+        name = view.quantity.name or f"constraints[{k}]"
+        sides[view.sense != "=="].add(name, *view.row(name, len(p), labels))
+    (A, b, equalities), (G, h, inequalities) = (side.joined(len(p)) for side in sides)
+    lb, ub = (align(name, side, labels, "the prior") for name, side in (("lb", lb), ("ub", ub)))
+    outcomes = Outcomes.split(A, G, np.r_[b, h], p, *parse_limits(lb, ub, len(p)))
+    result = solve_kl(outcomes, np.r_[b, h], [*equalities, *inequalities], len(b), entropy, monitor)
+    emit(result.warnings)
+    return replace(result, x=attach(result.x, labels, name="x"))
+
+
+@dataclass
+class _Rows:
+    blocks: list[Matrix]
+    targets: list[float]
+    names: list[str]
+
+    def add(self, name: str, row: Array, target: float) -> None:
+        self.blocks.append(row[None])
+        self.targets.append(target)
+        self.names.append(name)
+
+    def joined(self, n: int) -> tuple[Matrix, Array, list[str]]:
+        return (
+            self.blocks[0] if len(self.blocks) == 1 else stack(self.blocks, n),
+            np.array(self.targets, float),
+            self.names,
+        )
+
+
+def _rows(name: str, M: Any, side: str, values: Any, n: int, labels: Any) -> _Rows:
+    """A dense matrix is neither copied nor searched for NaN here: the first pass over it notices one."""
+    checks.require_together(name, M, side, values)
+    if M is None:
+        return _Rows([], [], [])
+    M = align(name, M, labels, "the prior", axis=np.ndim(M) - 1 if checks.is_pandas(M) else 1)
+    rows = labels_of(M, 0) if checks.is_pandas(M) and M.ndim == 2 else None
+    if not (
+        checks.is_dask(M) or (isinstance(M, np.ndarray) and M.ndim == 2 and M.dtype.kind in "biuf" and M.shape[1] == n)
+    ) or np.ma.is_masked(M):
+        M = checks.real_matrix(name, M, n)
+    targets = checks.vector(side, align(side, values, rows, f"the rows of {name}"), M.shape[0])
+    names = [f"{name}[{i}]" for i in range(M.shape[0])] if rows is None else [str(label) for label in rows]
+    return _Rows([sp.csc_array(M) if sp.issparse(M) else M], list(targets), names)
+
+
+def parse_limits(lb: Any, ub: Any, n: int) -> tuple[Array, Array]:
+    """Both empty if there are no bounds."""
+    if lb is None and ub is None:
+        return np.zeros(0), np.zeros(0)
+    return np.maximum(checks.bound("lb", lb, n, -np.inf), 0), checks.bound("ub", ub, n, np.inf)
+
+
+def solve_kl(
+    outcomes: Outcomes, targets: Array, names: Sequence[str], equalities: int, entropy: bool, monitor: Monitor
+) -> KLResult:
+    survey = np.array(outcomes.map(_survey, entropy))
+    least, most, crossed, zeros, bounded, prior_squares = survey.sum(axis=0)
+    solver = DualNewton(outcomes, targets, equalities, entropy, bool(bounded), bool(zeros), monitor)
+    with np.errstate(all="ignore"):
+        if not solver.start():
+            outcomes.map(_require_finite)
+            raise ValueError("the entries of A or G are too large: their sums overflow; rescale them")
+        if crossed or least > 1 + 1e3 * EPS or most < 1 - 1e3 * EPS:
+            fault = (
+                "the bounds of an outcome leave it no probability"
+                if crossed
+                else f"the bounds allow a total probability from {least:g} to {most:g}, not 1"
+            )
+            ending = Ending(Status.infeasible, fault, np.zeros(len(targets)))
+        else:
+            ending = solver.run()
+    if ending.certificate is not None:
+        return _infeasible(outcomes, ending, names, solver)
+
+    lam, state = solver.point.lam, (solver.point.lam, entropy, solver.knee, solver.recruits)
+    x = solver.outcomes.vector(probabilities, *state)
+    distance, squares = np.sum(
+        solver.outcomes.map(_statistics, *state)
+        if outcomes.is_lazy
+        else [_measure(x, np.concatenate([c.p for c in outcomes.chunks]), entropy)],
+        axis=0,
+    )
+    z_box = solver.outcomes.vector(_bound_multipliers, *state) if bounded else outcomes.zeros()
+    size, doubts = 1 / squares, []
+    if solver.excluded and not entropy:
+        distance = np.inf
+        doubts.append(
+            f"the targets force {solver.excluded} outcomes with prior mass to zero, so the likelihood distance is infinite; x minimizes the rest of it"
+        )
+    if size * prior_squares < (_COLLAPSED_IF_FEW if size < 10 else _COLLAPSED):
+        doubts.append(
+            f"the weights have collapsed: the effective sample size is {size:.1f}, against {1 / prior_squares:.1f} for the prior; relax the targets or cap the weights"
+        )
+    y, z = lam[:equalities], lam[equalities:-1]
+    active = tuple(name for name, weight in zip(names[equalities:], z, strict=True) if weight > 0)
+    return KLResult(
+        x,
+        float(distance),
+        ending.status,
+        ending.message,
+        monitor.nit,
+        y,
+        z,
+        z_box,
+        solver.violation,
+        0.0,
+        solver.gap,
+        "dual Newton",
+        None,
+        tuple(doubts),
+        monitor.log,
+        float(size),
+        active,
+    )
+
+
+def _infeasible(outcomes: Outcomes, ending: Ending, names: Sequence[str], solver: DualNewton) -> KLResult:
+    """Its x is the prior."""
+    weights, p = ending.certificate, solver.equalities
+    assert weights is not None
+    heaviest = np.argsort(-abs(weights) * solver.scale[:-1], kind="stable")[: np.count_nonzero(weights)]
+    certificate = Certificate(weights[:p], weights[p:], conflict=tuple(names[i] for i in heaviest) or ("the bounds",))
+    message = (
+        ending.message
+        or f"no distribution{' within the bounds' * solver.bounded} meets the targets: {conflict_message(certificate)}"
+    )
+    miss = outcomes.sums(np.zeros(len(weights) + 1), True, 0.0).moments[:-1]
+    violation = float(np.r_[abs(miss[:p]), miss[p:], 0].max())
+    return KLResult(
+        outcomes.vector(_prior),
+        np.inf,
+        Status.infeasible,
+        message,
+        solver.monitor.nit,
+        0 * weights[:p],
+        0 * weights[p:],
+        outcomes.zeros(),
+        violation,
+        0.0,
+        np.inf,
+        "dual Newton",
+        certificate,
+        (),
+        solver.monitor.log,
+    )
+
+
+def _survey(chunk: Chunk, entropy: bool) -> tuple[float, ...]:
+    zeros, squares = len(chunk.p) - np.count_nonzero(chunk.p), np.einsum("j,j", chunk.p, chunk.p)
+    if not chunk.lb.size:
+        return 0.0, float(len(chunk.p) - zeros * entropy), 0.0, zeros, 0.0, squares
+    lb, ub = chunk.limits(entropy)
+    return lb.sum(), ub.sum(), np.any(lb > ub), zeros, 1.0, squares
+
+
+def _require_finite(chunk: Chunk) -> None:
+    for name, M in (("A", chunk.A), ("G", chunk.G)):
+        checks.require_finite(name, M[:, chunk.offset : chunk.offset + len(chunk.p)], origin=(0, chunk.first))
+
+
+def _prior(chunk: Chunk) -> Array:
+    return chunk.p
+
+
+def _measure(x: Array, p: Array, entropy: bool) -> tuple[float, float]:
+    return float((rel_entr(x, p) if entropy else rel_entr(p, x)).sum()), float(np.einsum("j,j", x, x))
+
+
+def _statistics(chunk: Chunk, lam: Array, entropy: bool, knee: float, recruits: Recruits) -> tuple[float, float]:
+    return _measure(probabilities(chunk, lam, entropy, knee, recruits), chunk.p, entropy)
+
+
+def _bound_multipliers(chunk: Chunk, lam: Array, entropy: bool, knee: float, recruits: Recruits) -> Array:
+    x, p = probabilities(chunk, lam, entropy, knee, recruits), chunk.p
+    with np.errstate(all="ignore"):
+        slope = np.log(x / p) if entropy else np.where(p > 0, -p / x, 0.0)
+    return np.where(
+        ((x == chunk.lb) | (x == chunk.ub) | (p == 0)) & np.isfinite(slope), -slope - chunk.prices(lam), 0.0
+    )

@@ -1,0 +1,22 @@
+"""Convex functions with exact derivatives, to use as the objective or in the constraints of `minimize`.
+
+Examples
+--------
+>>> import numpy as np
+>>> from regsolve import minimize
+>>> ball = Quadratic(2 * np.eye(2)) <= 1
+>>> minimize(Linear([3, 4]), [0, 0], constraints=[ball]).x.round(8)
+array([-0.6, -0.8])
+"""
+
+from regsolve.optimize._functions import (
+    ConvexFunction,
+    KLDistance,
+    LeastSquares,
+    Linear,
+    LogSumExp,
+    Quadratic,
+    Separable,
+)
+
+__all__ = ["ConvexFunction", "KLDistance", "LeastSquares", "Linear", "LogSumExp", "Quadratic", "Separable"]

@@ -1,0 +1,349 @@
+import pickle
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.special import softmax, xlogy
+
+import regsolve as rs
+from regsolve.functions import KLDistance, LeastSquares, Linear, LogSumExp, Quadratic, Separable
+
+ROUTES = [("primal-dual", "auto"), ("primal-dual", "reduce"), ("barrier", "kkt"), ("barrier", "reduce")]
+routes = pytest.mark.parametrize(
+    "route", [{"method": m, "equalities": e} for m, e in ROUTES], ids=["-".join(r) for r in ROUTES]
+)
+EXP = Separable(np.exp, np.exp, np.exp)
+NEGATIVE_LOG = Separable(lambda u: -np.log(u), lambda u: -1 / u, lambda u: u**-2.0)
+
+
+def ball(centre, radius):
+    centre = np.asarray(centre, float)
+    return Quadratic(2 * np.eye(len(centre)), -2 * centre, centre @ centre) <= radius**2
+
+
+def planted(seed, units=0):
+    """A random smooth program whose optimality conditions hold at a known point, and a start far from it."""
+    rng = np.random.default_rng(seed)
+    n = rng.integers(1, 10)
+    x = rng.standard_normal(n)
+
+    def curved():
+        A = rng.standard_normal((rng.integers(1, n + 3), n))
+        softplus = Separable(lambda u: np.logaddexp(0, u), scipy.special.expit, lambda u: 0.25 / np.cosh(u / 2) ** 2, A)
+        return [LogSumExp(A), EXP.affine(A / 2), LeastSquares(A, rng.standard_normal(len(A))), softplus][
+            rng.integers(4)
+        ]
+
+    inward, constraints, force = rng.standard_normal(n), [], np.zeros(n)
+    A = rng.standard_normal((rng.integers(0, n // 2 + 1), n))
+    inward -= np.linalg.pinv(A) @ A @ inward
+    for g in [curved() for _ in range(rng.integers(3))] + [
+        Linear(rng.standard_normal(n)) for _ in range(rng.integers(n + 1))
+    ]:
+        active = g.gradient(x) @ inward < -0.1 and rng.random() < 0.8
+        force += active * rng.choice([0, 1], p=[0.1, 0.9]) * rng.random() * g.gradient(x)
+        constraints.append(g + -g(x) <= (0 if active else rng.random() + 0.01))
+    held = rng.random(n) < 0.3
+    lb, ub = (
+        np.where(held & (inward > 0.1), x, -np.inf),
+        np.where(held & (inward < -0.1), x, np.where(rng.random(n) < 0.3, x + 1, np.inf)),
+    )
+    force += rng.random(n) * ((x == ub) * 1.0 - (x == lb)) + rng.standard_normal(len(A)) @ A
+    f = curved() + curved() + Quadratic(rng.choice([1e-3, 1]) * np.eye(n))
+    f += Linear(-f.gradient(x) - force)
+    d, cost = (
+        10 ** rng.uniform(-units, units) * 10 ** rng.uniform(-units / 4, units / 4, n),
+        10 ** rng.uniform(-units, units),
+    )
+    constraints = [
+        10 ** rng.uniform(-units, units) * (c.function.affine(np.diag(d)) - c.limit) <= 0 for c in constraints
+    ]
+    constraints += [LinearConstraint(A * d, A @ x, A @ x)] * bool(len(A)) * rng.integers(1, 3)
+    start = x + rng.choice([0, 1, 5]) * rng.standard_normal(n)
+    return (
+        {
+            "fun": cost * f.affine(np.diag(d)),
+            "x0": start / d,
+            "constraints": constraints,
+            "bounds": Bounds(lb / d, ub / d),
+        },
+        x / d,
+        d,
+    )
+
+
+@routes
+@given(st.integers(0, 10**6), st.sampled_from([0, 6]))
+def test_planted_optimum(route, seed, units):
+    program, x, d = planted(seed, units)
+    r = rs.minimize(**program, **route)
+    assert r.status == "optimal"
+    assert_allclose(r.x * d, x * d, atol=1e-4)
+    assert np.all((program["bounds"].lb <= r.x) & (r.x <= program["bounds"].ub))
+
+
+@routes
+@pytest.mark.parametrize(
+    "spectrum", [np.ones(8), np.logspace(0, -5, 8), np.r_[np.ones(5), 0, 0, 0]], ids=["well", "ill", "singular"]
+)
+def test_sums_of_ridge_functions_with_a_minimum_at_zero(rng, route, spectrum):
+    U, V = np.linalg.qr(rng.standard_normal((2, 8, 8)))[0]
+    A = (U * spectrum) @ V
+    f = Separable(lambda u: np.expm1(u) - u, np.expm1, np.exp, A)
+    r = rs.minimize(f, 3 * rng.standard_normal(8), **route)
+    assert r.success
+    assert_allclose(A @ r.x, 0, atol=1e-7)
+
+
+C = np.array([1.0, 2, 3])
+SIMPLEX = {"bounds": (0, np.inf), "constraints": LinearConstraint(np.ones(3), 1, 1)}
+KNOWN = {
+    "entropy from a vertex": (
+        SIMPLEX | {"fun": lambda x: xlogy(x, x).sum() + C @ x, "jac": lambda x: np.log(x) + 1 + C, "x0": [1, 0, 0]},
+        softmax(-C),
+    ),
+    "no derivatives at all": (
+        {
+            "fun": lambda x: np.sum((x - C) ** 2) + 100,
+            "x0": [0, 0, 0],
+            "constraints": [
+                {"type": "eq", "fun": lambda x, t: x.sum() - t, "args": (3,)},
+                {"type": "ineq", "fun": lambda x: x[0] - 1},
+            ],
+        },
+        [1, 0.5, 1.5],
+    ),
+    "implicit domain": ({"fun": NEGATIVE_LOG, "x0": [5, 7, 9], "constraints": Linear(C) <= 3}, 1 / C),
+    "implicit domain and an equality": (
+        {"fun": NEGATIVE_LOG, "x0": [50, 1e-3, 9], "constraints": LinearConstraint(C, 3, 3)},
+        1 / C,
+    ),
+    "concave with a lower limit": (
+        {
+            "fun": Linear(C),
+            "x0": [0.1, 0.1, 0.1],
+            "constraints": NonlinearConstraint(lambda x: np.log(x).sum(), 0, np.inf, jac=lambda x: 1 / x),
+        },
+        6 ** (1 / 3) / C,
+    ),
+    "equal bounds": (
+        {"fun": EXP + Linear(-C), "x0": [0, 0, 0], "bounds": [(None, None), (5, 5), (None, 1)]},
+        [0, 5, 1],
+    ),
+    "all fixed": ({"fun": EXP, "x0": [0, 0], "bounds": Bounds(1, 1)}, [1, 1]),
+    "equalities fix the point": (
+        {"fun": EXP, "x0": [0, 0], "bounds": (-9, 9), "constraints": LinearConstraint(np.eye(2), [1, 2], [1, 2])},
+        [1, 2],
+    ),
+    "zero multiplier": ({"fun": EXP + Linear([-1, -1]), "x0": [3, 3], "bounds": (0, None)}, [0, 0]),
+    "no interior": ({"fun": EXP, "x0": [3, 0], "constraints": [Linear([1, 1]) <= 2, Linear([1, 1]) >= 2]}, [1, 1]),
+    "start on a curved boundary": ({"fun": Linear([1, 0]), "x0": [1, 0], "constraints": ball([0, 0], 1)}, [-1, 0]),
+    "optimum at zero": ({"fun": Linear([1, 0]), "x0": [0, 0], "constraints": ball([1, 0], 1)}, [0, 0]),
+    "far start": (
+        {
+            "fun": Separable(lambda u: np.hypot(1, u), lambda u: u / np.hypot(1, u), lambda u: np.hypot(1, u) ** -3),
+            "x0": [1e4, -30],
+        },
+        [0, 0],
+    ),
+    "steep start": ({"fun": EXP + Linear([-1, -2]), "x0": [60, -60]}, [0, np.log(2)]),
+    "far optimum": ({"fun": Linear([-1, 0]), "x0": [0, 0], "constraints": ball([0, 0], 1e6)}, [1e6, 0]),
+    "large constant": ({"fun": LogSumExp() + 1e9, "x0": [3, 0], "constraints": Linear([1, 1]) >= 2}, [1, 1]),
+    "sparse": (
+        {
+            "fun": lambda x: (np.exp(x).sum(), np.exp(x)),
+            "jac": True,
+            "hess": lambda x: sp.diags(np.exp(x)),
+            "x0": np.zeros(300),
+            "constraints": LinearConstraint(sp.eye(150, 300) + sp.eye(150, 300, 150), 2, np.inf),
+        },
+        np.ones(300),
+    ),
+}
+
+
+@routes
+@pytest.mark.parametrize("name", KNOWN)
+def test_known_programs(route, name):
+    program, x = KNOWN[name]
+    r = rs.minimize(**program, **route)
+    assert r.status == "optimal"
+    assert_allclose(r.x, x, rtol=1e-6, atol=1e-6)
+
+
+@routes
+def test_multipliers_follow_the_callers_order(route):
+    constraints = [Linear([0, 1, 0, 0]) <= 0.6, ball([0, 0, 0, 0], 2**0.5), LinearConstraint([0, 0, 1, 0], 0, 0)]
+    r = rs.minimize(
+        Linear([-1, -2, 3, 5]), [0, 0, 0, 1], constraints=constraints, bounds=[(-9, 9)] * 3 + [(1, 1)], **route
+    )
+    assert_allclose(np.r_[r.x, r.z, r.y, r.z_box], [0.8, 0.6, 0, 1, 1.25, 0.625, -3, 0, 0, 0, -6.25], atol=1e-6)
+
+
+def test_the_history_of_the_barrier_method_is_the_central_path():
+    r = pickle.loads(pickle.dumps(rs.minimize(Linear([1.0]), [0.5], bounds=(0, 1), method="barrier")))
+    t = r.history.t.to_numpy()
+    assert len(t) > 4
+    assert_allclose(np.concatenate(r.history.x), 2 / (t + 2 + np.sqrt(t**2 + 4)), rtol=1e-4)
+    assert_allclose(r.history.gap, 2 / t, rtol=1e-4)
+    assert np.all(r.history.fun <= r.history.gap)
+    assert_allclose(np.concatenate(r.history.z_box), -1)
+
+
+@pytest.mark.parametrize("method", ["barrier", "primal-dual"])
+@pytest.mark.parametrize("tolerance", [{"rtol": 1e-22}, {"atol": 1e-22}])
+def test_an_unreachable_tolerance_gives_the_best_point_and_an_honest_gap(method, tolerance):
+    r = rs.minimize(Linear(C), [0, 0, 0], constraints=ball([0, 0, 0], 1), method=method, **tolerance)
+    assert r.status == "inaccurate"
+    assert r.fun + np.sqrt(14) <= r.gap + 1e-14 < 1e-8
+
+
+@routes
+@pytest.mark.parametrize(
+    ("program", "conflict"),
+    [
+        ({"constraints": [ball([0, 0], 1), ball([0, 0], 9), ball([3, 0], 1)]}, {"constraints[0]", "constraints[2]"}),
+        ({"constraints": ball([0, 0], 1), "bounds": [(1.001, 2), (-5, 5)]}, {"constraints[0]", "x[0] >= 1.001"}),
+        ({"constraints": [EXP <= 2, LinearConstraint([1, 1], 1, 1)]}, {"constraints[0]", "constraints[1]"}),
+        (
+            {"constraints": LinearConstraint([[1, 1], [2, 2]], [1, 3], [1, 3])},
+            {"constraints[0][0]", "constraints[0][1]"},
+        ),
+        ({"bounds": [(1, 0), (0, 1)]}, {"x[0] >= 1", "x[0] <= 0"}),
+    ],
+)
+def test_infeasible_programs_name_the_conflict(route, program, conflict):
+    r = rs.minimize(EXP, [0.5, 0.5], **program, **route)
+    assert r.status == "infeasible"
+    assert set(r.certificate.conflict) == conflict
+
+
+@routes
+@pytest.mark.parametrize(
+    "program",
+    [
+        {"fun": lambda x: x[0], "jac": lambda x: [1, 0]},
+        {"fun": EXP + Linear([1, -1])},
+        {"fun": NEGATIVE_LOG, "bounds": (0, None)},
+        {"fun": LogSumExp(), "constraints": LinearConstraint([1, -1], 1, 1)},
+        {"fun": Linear([0, -1]), "constraints": Quadratic(np.diag([2, 0])) <= 1},
+        {"fun": EXP.affine([[1, -1], [-1, 1]]) + Linear([-1, -2])},
+    ],
+)
+def test_unbounded_programs(route, program):
+    assert rs.minimize(x0=[0.5, 0.7], **program, **route).status == "unbounded"
+
+
+@routes
+def test_an_infimum_that_is_not_attained_is_not_called_unbounded(route):
+    f = Separable(lambda u: 1 / u, lambda u: -(u**-2.0), lambda u: 2 * u**-3.0)
+    assert rs.minimize(f, [1.0], bounds=(1, None), **route).status not in ("unbounded", "infeasible")
+
+
+@routes
+def test_a_variable_that_costs_nothing_and_has_one_bound(route):
+    r = rs.minimize((EXP + Linear([-2])).affine([[1, 0]]), [0, 1], bounds=(0, None), **route)
+    assert r.success
+    assert r.x[0] == pytest.approx(np.log(2))
+
+
+def test_quadratic_objects_go_to_the_qp_solver():
+    r = rs.minimize(LeastSquares(np.eye(3), C) + 4, np.zeros(3), **SIMPLEX)
+    assert r.method == "cholesky"
+    assert_allclose(np.r_[r.x, r.fun], [0, 0, 1, 8.5], atol=1e-14)
+
+
+def test_phase_one_has_three_outcomes():
+    inside = rs.find_feasible([ball([5, 5, 0], 1), LinearConstraint([1, -1, 0], 0.5, 0.5)])
+    assert inside.outcome == "feasible"
+    assert np.linalg.norm(inside.x - [5, 5, 0]) < 1
+    assert inside.x[0] - inside.x[1] == pytest.approx(0.5)
+    assert rs.find_feasible(ball([0, 0], 1), [0.1, 0.2]).nit == 0
+    unbounded = rs.find_feasible(Linear([1, 0, 0]) >= 7)
+    assert 7 < unbounded.x[0] < 1e3
+    assert rs.find_feasible([ball([0, 0], 1), ball([2, 0], 1)]).outcome == "undecided"
+
+    apart = rs.find_feasible([ball([0, 0], 1), ball([2.001, 0], 1)])
+    z = apart.certificate.z
+    lowest = z[1] * 2.001 / z.sum()
+    assert apart.outcome == "infeasible"
+    assert z @ [lowest**2 - 1, (lowest - 2.001) ** 2 - 1] > 0
+
+
+def test_scipy_back_end():
+    seen = []
+    found = scipy.optimize.minimize(
+        lambda x, c: np.exp(x).sum() - c @ x,
+        np.zeros(3),
+        args=(C,),
+        jac=lambda x, c: np.exp(x) - c,
+        hessp=lambda x, v, c: np.exp(x) * v,
+        bounds=[(None, 1)] * 3,
+        method=rs.scipy_method,
+        tol=1e-9,
+        callback=seen.append,
+        options={"maxiter": 50},
+    )
+    assert isinstance(found, scipy.optimize.OptimizeResult)
+    assert (found.success, found.status, len(seen), found.result.warnings) == (True, 0, found.nit, ())
+    assert_allclose(found.x, [0, np.log(2), 1], atol=1e-8)
+    assert (
+        scipy.optimize.minimize(EXP, [0, 0], constraints=[Linear([1, 1]) >= 3, EXP <= 1], method=rs.scipy_method).status
+        == 2
+    )
+
+
+def test_approximations_are_declared():
+    with pytest.warns(rs.RegsolveWarning, match="the Hessian of fun"):
+        rs.minimize(lambda x: x @ x, [1.0], jac=lambda x: 2 * x)
+
+
+def test_limits():
+    program = {"fun": KLDistance([1, 2, 3]), "x0": [0.9, 0.05, 0.05]} | SIMPLEX
+    for method in ("barrier", "primal-dual"):
+        assert rs.minimize(**program, method=method, max_iter=2).status == "iteration_limit"
+        assert rs.minimize(**program, method=method, time_limit=0).status == "time_limit"
+        assert "callback" in rs.minimize(**program, method=method, callback=lambda iterate: True).message
+
+
+@pytest.mark.parametrize("method", ["barrier", "primal-dual"])
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"fun": NEGATIVE_LOG, "x0": [-1, 1]}, "fun returns nan at the start"),
+        ({"constraints": NEGATIVE_LOG <= 1, "x0": [0, 1]}, r"constraints\[0\] returns inf at the start"),
+        ({"fun": lambda x: x}, "fun must return one number"),
+        ({"fun": lambda x: None}, "fun returns is None"),
+        ({"fun": np.sum, "jac": lambda x: np.ones(3)}, r"gradient of fun must have the shape \(2,\)"),
+        ({"fun": np.sum, "jac": lambda x: x * np.nan}, "gradient of fun holds nan"),
+        ({"fun": np.sum, "jac": np.ones_like, "hess": np.ones_like}, "Hessian of fun must have the shape"),
+        ({"fun": lambda x: np.cos(x).sum()}, "fun is not convex"),
+        ({"fun": lambda x: x @ x, "jac": lambda x: 2 * x, "hess": lambda x: -np.eye(2)}, "Hessian is wrong"),
+        ({"constraints": NonlinearConstraint(lambda x: x @ x, 0.1, np.inf)}, r"constraints\[0\] is not concave"),
+        ({"constraints": {"type": "eq", "fun": lambda x: x @ x - 1}}, "is not linear"),
+        ({"constraints": {"type": "less", "fun": np.sum}}, "'eq', 'ineq'"),
+        ({"constraints": LinearConstraint([1, 1, 1], 0, 1)}, "2 variables"),
+        ({"constraints": [np.sum]}, "must be a LinearConstraint"),
+        ({"bounds": [(0, 1)] * 3}, "bounds has 3 entries"),
+        ({"equalities": "drop"}, "'kkt', 'reduce'"),
+        ({"jac": np.exp}, "its own derivatives"),
+    ],
+)
+def test_bad_input(method, change, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        rs.minimize(**{"fun": EXP, "x0": [0.5, 0.5], "method": method} | change)
+
+
+def test_the_users_exception_reaches_the_user():
+    def fun(x):
+        if x[0] < 0.9:
+            raise KeyError("mine")
+        return x @ x
+
+    with pytest.raises(KeyError, match="mine"):
+        rs.minimize(fun, [1.0, 1.0])
