@@ -24,6 +24,8 @@ _SHARE_OF_PRIOR = 1e-4
 _FIRST_KNEE, _KNEE_FALL = 0.1, 10.0
 #: From this iteration on, or from prices of this size, the direction of the dual is examined for a proof.
 _SUSPICIOUS_ITERATION, _SUSPICIOUS_PRICE = 8, 30.0
+#: Outcomes at their bounds add no curvature. This share of the prior's, times the relative miss, stands in for theirs.
+_DAMPING = 1e-3
 _PATIENCE, _MAX_HALVINGS = 25, 40
 
 
@@ -88,6 +90,7 @@ class DualNewton:
     monitor: Monitor
     #: The number of outcomes that targets on a boundary have forced to zero.
     excluded: int = 0
+    damping: float = 1.0
 
     def start(self) -> bool:
         """Evaluate the prior, and say whether the data are finite."""
@@ -148,6 +151,8 @@ class DualNewton:
     def _direction(self) -> Array:
         """Maximize the dual's quadratic model. Redundant constraints make it singular, which the shift takes care of."""
         lam, H, recruits = self.point.lam, self.point.sums.H, self.recruits
+        if self.bounded:
+            H = H + np.diag(_DAMPING * self.damping * self.scale**2)
         d = unit_diagonal(H.diagonal() + (EPS * self.scale) ** 2, 1.0)
         M, g = H * np.outer(d, d), self._gradient() * d
         factors = next(filter(None, (shifted_cholesky(M, 100 * delta) for delta in SHIFTS)))
@@ -167,18 +172,24 @@ class DualNewton:
 
     def _error(self, length: float, *, log: bool = True) -> float:
         """The violation of the optimality conditions, as a multiple of the tolerance."""
-        (lam, sums, value), recruits, monitor = self.point, self.recruits, self.monitor
+        (lam, sums, _), recruits, monitor = self.point, self.recruits, self.monitor
         self.residual = self._gradient() + recruits.columns @ recruits.x
         miss = np.where(self.signed & (lam == 0), np.maximum(self.residual, 0), abs(self.residual))
         sizes = sums.spread + abs(recruits.columns) @ recruits.x + _SHARE_OF_PRIOR * self.scale
         allowed = np.minimum(monitor.rtol * sizes + 8 * EPS * abs(np.r_[self.targets, 0]), monitor.atol or np.inf)
         slackness = abs(recruits.gain(lam) + lam @ recruits.columns @ recruits.x)
+        self.damping = min(float((miss / self.scale).max()), 1.0)
         self.violation = float(np.where(self.signed, np.maximum(self.residual, 0), miss).max())
         self.gap = float(abs(lam @ self.residual) + slackness)
         if log and len(monitor.log) <= monitor.nit:
-            fun = -value - recruits.gain(lam)
             monitor.record(
-                self.x, fun=fun, primal_residual=self.violation, dual_residual=0.0, gap=self.gap, mu=0.0, step=length
+                self.x,
+                fun=self.distance(),
+                primal_residual=self.violation,
+                dual_residual=0.0,
+                gap=self.gap,
+                mu=0.0,
+                step=length,
             )
         return max(float((miss / allowed).max()), slackness / monitor.rtol)
 
@@ -231,6 +242,11 @@ class DualNewton:
                     self.excluded += count
                     return found
         return None
+
+    def distance(self) -> float:
+        """Of the current x from the prior: the terms of the Lagrangian without their prices."""
+        lam, sums, _ = self.point
+        return max(float(sums.total - lam @ sums.moments + self.entropy * sums.moments[-1]), 0.0)
 
     def x(self) -> Array:
         return self.outcomes.vector(probabilities, self.point.lam, self.entropy, self.knee, self.recruits)

@@ -12,8 +12,8 @@ import numpy as np
 from regsolve._jit import vector_kernel
 from regsolve._types import Array
 
-#: A block of outcomes is sized so that its matrix product stays in cache, and in one BLAS thread.
-_BLOCK_OPERATIONS, _LEAST_BLOCK, _MOST_BLOCK = 250_000, 32, 512
+#: Outcomes in a block, which stays in cache while everything is computed from it.
+_BLOCK = 256
 
 
 @vector_kernel
@@ -62,10 +62,10 @@ def dense_pass(
     knee: float,
 ) -> tuple[float, Array, Array, Array]:
     """The sum of `respond`, and Σ x c, Σ x|c| and Σ w cc', over the columns of A and G from `offset` on."""
-    k = lam.size
-    size = min(max(_BLOCK_OPERATIONS // (k * k), _LEAST_BLOCK), _MOST_BLOCK)
-    total, moments, spread, H = 0.0, np.zeros(k), np.zeros(k), np.zeros((k, k))
-    block, part, u, x, w = np.zeros((k, size)), np.empty((k, k)), np.empty(size), np.zeros(size), np.zeros(size)
+    k, size = lam.size, _BLOCK
+    padded = (k + 2) // 3 * 3
+    total, moments, spread, H = 0.0, np.zeros(k), np.zeros(k), np.zeros((padded, padded))
+    block, u, x, w = np.zeros((padded, size)), np.empty(size), np.zeros(size), np.zeros(size)
     for start in range(0, p.size, size):
         count = min(size, p.size - start)
         for j in range(size):
@@ -87,11 +87,26 @@ def dense_pass(
             for j in range(size):
                 centred[j] *= w[j]
             moments[i], spread[i] = moments[i] + moment, spread[i] + absolute
-        np.dot(block, block.T, part)
-        for i in range(k):
-            for j in range(k):
-                H[i, j] += part[i, j]
-    return total, moments, spread, H
+        _add_gram(block, H)
+    for i in range(k):
+        for j in range(i):
+            H[j, i] = H[i, j]
+    return total, moments, spread, H[:k, :k]
+
+
+@vector_kernel
+def _add_gram(B: Array, H: Array) -> None:
+    """Add BB' to the lower triangle of H, in 3 × 3 tiles held in registers. At these sizes BLAS is mostly packing."""
+    for i in range(0, len(B), 3):
+        for j in range(0, i + 1, 3):
+            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = 0.0
+            for k in range(B.shape[1]):
+                a0, a1, a2, b0, b1, b2 = B[i, k], B[i + 1, k], B[i + 2, k], B[j, k], B[j + 1, k], B[j + 2, k]
+                s00, s01, s02 = s00 + a0 * b0, s01 + a0 * b1, s02 + a0 * b2
+                s10, s11, s12 = s10 + a1 * b0, s11 + a1 * b1, s12 + a1 * b2
+                s20, s21, s22 = s20 + a2 * b0, s21 + a2 * b1, s22 + a2 * b2
+            for t, value in enumerate((s00, s01, s02, s10, s11, s12, s20, s21, s22)):
+                H[i + t // 3, j + t % 3] += value
 
 
 @vector_kernel

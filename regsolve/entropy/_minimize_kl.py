@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import rel_entr
 
 from regsolve import _checks as checks
 from regsolve._errors import emit
@@ -181,12 +180,7 @@ def solve_kl(
 
     lam, state = solver.point.lam, (solver.point.lam, entropy, solver.knee, solver.recruits)
     x = solver.outcomes.vector(probabilities, *state)
-    distance, squares = np.sum(
-        solver.outcomes.map(_statistics, *state)
-        if outcomes.is_lazy
-        else [_measure(x, np.concatenate([c.p for c in outcomes.chunks]), entropy)],
-        axis=0,
-    )
+    distance, squares = solver.distance(), float(np.einsum("j,j", x, x))
     z_box = solver.outcomes.vector(_bound_multipliers, *state) if bounded else outcomes.zeros()
     size, doubts = 1 / squares, []
     if solver.excluded and not entropy:
@@ -267,14 +261,6 @@ def _require_finite(chunk: Chunk) -> None:
 
 def _prior(chunk: Chunk) -> Array:
     return chunk.p
-
-
-def _measure(x: Array, p: Array, entropy: bool) -> tuple[float, float]:
-    return float((rel_entr(x, p) if entropy else rel_entr(p, x)).sum()), float(np.einsum("j,j", x, x))
-
-
-def _statistics(chunk: Chunk, lam: Array, entropy: bool, knee: float, recruits: Recruits) -> tuple[float, float]:
-    return _measure(probabilities(chunk, lam, entropy, knee, recruits), chunk.p, entropy)
 
 
 def _bound_multipliers(chunk: Chunk, lam: Array, entropy: bool, knee: float, recruits: Recruits) -> Array:

@@ -16,8 +16,6 @@ from regsolve.optimize._constraints import stack
 T = TypeVar("T")
 #: Numbers in a chunk of the constraint matrix. It is fixed, so that sums do not depend on the number of threads.
 _CHUNK_ENTRIES = 2**19
-#: With more constraints than this, BLAS uses all cores by itself.
-_THREADED_ROWS = 80
 
 
 class Sums(NamedTuple):
@@ -108,7 +106,6 @@ class Outcomes:
     """Chunks in memory. The kernels release the interpreter's lock, so threads share the passes."""
 
     chunks: list[Any]
-    is_lazy = False
 
     @classmethod
     def split(cls, A: Matrix, G: Matrix, targets: Array, p: Array, lb: Array, ub: Array) -> "Outcomes":
@@ -124,7 +121,7 @@ class Outcomes:
                 return function(chunk, *arguments)
 
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        if len(self.chunks) < 4 or len(self.chunks[0].targets) > _THREADED_ROWS:
+        if len(self.chunks) < 4:
             return [apply(chunk) for chunk in self.chunks]
         with ThreadPoolExecutor(cores) as pool:
             return list(pool.map(apply, self.chunks))

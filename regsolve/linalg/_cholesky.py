@@ -1,50 +1,98 @@
-"""Cholesky and symmetric indefinite factorizations. All of them stay in scipy's LAPACK, and read the lower triangle."""
+"""Cholesky and symmetric indefinite factorizations, from the lower triangle.
+
+numpy and scipy each ship an OpenBLAS whose threads spin after a call, so a loop that alternates between them is several
+times slower than one that stays in either. scipy's has the faster routines. Where the loop also runs the caller's
+functions, which use numpy, `beside_numpy` keeps the work there.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
+from regsolve._jit import vector_kernel
 from regsolve._types import EPS, Array
 
 #: Relative increases of the diagonal, from a few roundings to the square root of one.
 _NUDGES = tuple(16 * EPS * 30**k for k in range(5))
 
 
+@vector_kernel
+def forward(U: Array, x: Array) -> None:
+    """Overwrite x with U'⁻¹x, for a C-contiguous upper triangle U."""
+    for i in range(x.size):
+        xi = x[i] = x[i] / U[i, i]
+        row, rest = U[i, i + 1 :], x[i + 1 :]
+        for j in range(rest.size):
+            rest[j] -= row[j] * xi
+
+
+@vector_kernel
+def backward(U: Array, x: Array) -> None:
+    """Overwrite x with U⁻¹x."""
+    for i in range(x.size - 1, -1, -1):
+        total, row, rest = x[i], U[i, i + 1 :], x[i + 1 :]
+        for j in range(rest.size):
+            total -= row[j] * rest[j]
+        x[i] = total / U[i, i]
+
+
 class Cholesky(NamedTuple):
-    """H + shift·I = LL'. Only the lower triangle of `L` has meaning."""
+    """H + shift·I = LL'. `L` is in Fortran order, and only its lower triangle has meaning."""
 
     L: Array
+    beside_numpy: bool
     shift: float = 0.0
 
     def solve(self, b: Array) -> Array:
-        return lapack.dpotrs(self.L, b, lower=1)[0] if b.size else b
+        x = np.array(b, float)
+        forward(self.L.T, x)
+        backward(self.L.T, x)
+        return x
+
+    def schur_complement(self, A: Array, shift: float = 0.0) -> tuple[Array, Array]:
+        """Y = A L'⁻¹, and the lower triangle of YY' + shift·I = A H⁻¹A' + shift·I."""
+        if len(A) and not self.beside_numpy:
+            Y = blas.dtrsm(1.0, self.L, A.T, lower=1).T
+            S = blas.dsyrk(1.0, Y.T, trans=1, lower=1)
+        else:
+            for row in (Y := np.array(A, order="C")):
+                forward(self.L.T, row)
+            S = (Y @ Y.T).T
+        S.T.flat[:: len(S) + 1] += shift
+        return Y, S
 
 
-def cholesky(H: Array, least_pivot: float = 0.0) -> Cholesky | None:
+def cholesky(H: Array, least_pivot: float = 0.0, *, beside_numpy: bool = False) -> Cholesky | None:
     """The factors, or None unless every Lᵢᵢ exceeds `least_pivot`."""
     if H.size == 0:
-        return Cholesky(H)
-    L, info = lapack.dpotrf(H, lower=1, clean=0)
-    return Cholesky(L) if info == 0 and (not least_pivot or L.diagonal().min() > least_pivot) else None
+        return Cholesky(H, beside_numpy)
+    if beside_numpy:
+        try:
+            L, info = np.asfortranarray(np.linalg.cholesky(H)), 0
+        except np.linalg.LinAlgError:
+            return None
+    else:
+        L, info = lapack.dpotrf(H, lower=1, clean=0)
+    return Cholesky(L, beside_numpy) if info == 0 and (not least_pivot or L.diagonal().min() > least_pivot) else None
 
 
 def shifted_cholesky(H: Array, delta: float) -> Cholesky | None:
-    """Factor H if no pivot Lᵢᵢ falls under √δ, and otherwise H + δI, whose pivots cannot.
+    """For Newton's method: factor H if no pivot Lᵢᵢ falls under √δ, and otherwise H + δI, whose pivots cannot.
 
     A step from the shifted matrix minimizes the quadratic model within a trust region. None means that H has an
     eigenvalue under −δ.
     """
-    if (factors := cholesky(H, np.sqrt(delta))) is not None:
+    if (factors := cholesky(H, np.sqrt(delta), beside_numpy=True)) is not None:
         return factors
-    factors = cholesky(H + delta * np.eye(len(H)))
-    return None if factors is None else Cholesky(factors.L, delta)
+    factors = cholesky(H + delta * np.eye(len(H)), beside_numpy=True)
+    return None if factors is None else factors._replace(shift=delta)
 
 
-def nudged_cholesky(H: Array) -> Cholesky | None:
+def nudged_cholesky(H: Array, *, beside_numpy: bool) -> Cholesky | None:
     """Factor a matrix that is positive definite but for rounding, raising its diagonal in place as needed."""
     for nudge in _NUDGES:
-        if (factors := cholesky(H)) is not None:
+        if (factors := cholesky(H, beside_numpy=beside_numpy)) is not None:
             return factors
         H[np.diag_indices_from(H)] *= 1 + nudge
     return None

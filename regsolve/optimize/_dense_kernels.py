@@ -7,6 +7,7 @@ import numpy as np
 
 from regsolve._jit import vector_kernel
 from regsolve._types import Array
+from regsolve.linalg._cholesky import backward, forward
 
 #: A row with less weight than this has been switched off, and adds nothing to the normal equations.
 _NO_WEIGHT = 1e-30
@@ -45,24 +46,6 @@ def normal_terms(P: Array, C: Array, equalities: int, diagonal: Array, H: Array,
 
 
 @vector_kernel
-def _forward(U: Array, x: Array) -> None:
-    for i in range(x.size):
-        xi = x[i] = x[i] / U[i, i]
-        row, rest = U[i, i + 1 :], x[i + 1 :]
-        for j in range(rest.size):
-            rest[j] -= row[j] * xi
-
-
-@vector_kernel
-def _backward(U: Array, x: Array) -> None:
-    for i in range(x.size - 1, -1, -1):
-        total, row, rest = x[i], U[i, i + 1 :], x[i + 1 :]
-        for j in range(rest.size):
-            total -= row[j] * rest[j]
-        x[i] = total / U[i, i]
-
-
-@vector_kernel
 def normal_solve(U: Array, Y: Array, schur: Array, C: Array, weights: Array, delta: float, r: Array) -> Array:
     """Solve the reduced system, given H = U'U, Y = A U⁻¹, and the factor of the Schur complement YY' + δ/(1 − δ)."""
     (m, n), p = C.shape, len(Y)
@@ -74,17 +57,17 @@ def normal_solve(U: Array, Y: Array, schur: Array, C: Array, weights: Array, del
         along = np.dot(rest, C)
         for j in range(n):
             x[j] += along[j]
-    _forward(U, x)
+    forward(U, x)
     if p:
         np.dot(Y, x, y)
         for i in range(p):
             y[i] -= r[n + i]
-        _forward(schur, y)
-        _backward(schur, y)
+        forward(schur, y)
+        backward(schur, y)
         along = np.dot(y, Y)
         for j in range(n):
             x[j] -= along[j]
-    _backward(U, x)
+    backward(U, x)
     if m:
         np.dot(C, x, rest)
         for i in range(m):

@@ -16,8 +16,8 @@ from regsolve.optimize._result import OPTIMAL, STALLED, Status
 _PATIENCE = 12
 #: A ray is looked for once x has grown by the first factor, and has to hold for the second factor further.
 _ESCAPED, _PROBED = 1e7, 1e5
-#: If the last two centres are this close, relative to x, there is nothing left for a polish to gain.
-_SETTLED = 1e-7
+#: A point that is this close to the solution, relative to its size, is not polished.
+_SETTLED = 1e-8
 _POLISH_STEPS = 3
 
 
@@ -35,7 +35,7 @@ def follow(
 ) -> Ending:
     """`iteration` gives candidates, and whether each one's gap can be vouched for. `enough` ends it at once."""
     best: Candidate | None = None
-    before, records, idle, first = None, np.full(3, np.inf), 0, None
+    records, idle, first = np.full(3, np.inf), 0, None
     for candidate, vouched in iteration:
         site = candidate.site
         first = first or candidate
@@ -43,10 +43,8 @@ def follow(
         if enough is not None and enough(site):
             return Ending(candidate, Status.optimal, "")
         if vouched and candidate.error <= 1 and not (escaped and candidate.dual > first.dual / _PROBED):
-            settled = before is not None and abs(site.x - before).max() <= _SETTLED * abs(site.x).max()
-            return Ending(candidate if settled else polish(candidate, monitor), Status.optimal, OPTIMAL)
+            return Ending(candidate if _is_sharp(candidate) else polish(candidate, monitor), Status.optimal, OPTIMAL)
         if vouched:
-            before = site.x
             best = candidate if best is None or candidate.error < best.error else best
         if escaped and (ray := _ray(site, first.site.x, monitor.rtol)) is not None:
             return Ending(candidate, Status.unbounded, "the objective falls without end along a feasible ray", ray)
@@ -62,6 +60,14 @@ def follow(
     if min(monitor.rtol, monitor.atol or 1.0) > 100 * EPS and (rescued := polish(best, monitor)).error <= 1:
         return Ending(rescued, Status.optimal, OPTIMAL)
     return Ending(best, Status.inaccurate, f"{STALLED}; the gap is {best.gap:.1e}")
+
+
+def _is_sharp(candidate: Candidate) -> bool:
+    """Whether each constraint is either as good as met exactly, or pushes x by as good as nothing."""
+    site = candidate.site
+    force = candidate.z * site.row_sizes
+    touching = abs(site.c) <= _SETTLED * site.length * site.row_sizes
+    return bool(np.all(touching | (force <= 0.01 * _SETTLED * abs(site.gradient).sum())))
 
 
 def polish(candidate: Candidate, monitor: Monitor) -> Candidate:

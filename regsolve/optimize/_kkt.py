@@ -120,8 +120,8 @@ class Elimination:
         primal = H if isinstance(H, Cholesky) else cholesky(H, _LEAST_PIVOT)
         if primal is None:
             return None
-        _, S = schur_complement(primal, A, np.zeros((len(A), len(A)), order="F"))
-        schur = cholesky(S)
+        _, S = primal.schur_complement(A)
+        schur = cholesky(S, beside_numpy=primal.beside_numpy)
         if schur is None or np.any(schur.L.diagonal() < _LEAST_PIVOT * np.sqrt(S.diagonal())):
             return None
         return cls(primal, schur, A, weight)
@@ -142,11 +142,3 @@ class Elimination:
             if error <= _BACKWARD_ERROR * abs(np.r_[x, y, f, g]).max():
                 return x, y
         return None
-
-
-def schur_complement(factors: Cholesky, A: Array, S: Array) -> tuple[Array, Array]:
-    """Y = L⁻¹A', and the lower triangle of S + Y'Y = S + A H⁻¹A' in place of S."""
-    if len(A) == 0:
-        return A.T, S
-    Y = blas.dtrsm(1.0, factors.L, A.T, lower=1)
-    return Y, blas.dsyrk(1.0, Y, 1.0, S, trans=1, lower=1, overwrite_c=1)

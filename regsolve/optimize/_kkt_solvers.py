@@ -1,8 +1,7 @@
 """Interchangeable solvers of an interior-point method's Newton system, which `_qp_kernels` writes out.
 
 Each factors once for given slacks and multipliers, then solves for any number of right sides. The regularization ρ, δ
-makes the system quasi-definite whatever the ranks of P and A. Dense work stays in scipy's BLAS: alternating with
-numpy's own copy, which has other threads, is several times slower.
+makes the system quasi-definite whatever the ranks of P and A.
 """
 
 from abc import ABC, abstractmethod
@@ -21,7 +20,6 @@ from regsolve._types import Array, Matrix
 from regsolve.linalg._cholesky import ldl, nudged_cholesky
 from regsolve.optimize import _dense_kernels as dense_kernels
 from regsolve.optimize import _qp_kernels as kernels
-from regsolve.optimize._kkt import schur_complement
 from regsolve.optimize._qp_problem import DENSE_ADVANTAGE, dense_operations
 
 #: Refinement gives up when a round gains less than this factor.
@@ -71,6 +69,8 @@ class KKTSolver(ABC):
     solves_per_factor = 1.0
     #: Whether a factorization may be a rough one, for refinement to make good.
     may_be_rough = True
+    #: Whether to keep to numpy's BLAS; see `linalg._cholesky`.
+    beside_numpy = False
 
     def __init__(self, blocks: Blocks) -> None:
         self.blocks = blocks
@@ -192,7 +192,6 @@ class NormalCholesky(KKTSolver):
         super().__init__(blocks)
         self._P, self._C = blocks.dense(max(self.n, blocks.equalities))
         self._weighted, self._H = np.empty_like(self._C), np.zeros_like(self._P)
-        self._identity = np.eye(blocks.equalities, order="F")
         self.solves_per_factor = dense_operations(self.n, self.m, blocks.equalities) / (
             _MEMORY_BOUND * self.n * (self.n + 2 * self.m)
         )
@@ -209,15 +208,17 @@ class NormalCholesky(KKTSolver):
         self._weights, used = dense_kernels.normal_terms(self._P, self._C, p, diagonal, self._H, weighted)
         if rough:
             self._H += blas.ssyrk(1.0, weighted[:used].T, lower=1).T
+        elif self.beside_numpy:
+            self._H += weighted[:used].T @ weighted[:used]
         elif used:
             blas.dsyrk(1.0, self._weighted[:used].T, 1.0, self._H.T, lower=1, overwrite_c=1)
-        if (primal := nudged_cholesky(self._H.T)) is None:
+        if (primal := nudged_cholesky(self._H.T, beside_numpy=self.beside_numpy)) is None:
             self.may_be_rough = False
             return rough and self._factor(diagonal)
-        Y, S = schur_complement(primal, self._C[:p], self.delta / (1 - self.delta) * self._identity)
-        if (schur := nudged_cholesky(S)) is None:
+        Y, S = primal.schur_complement(self._C[:p], self.delta / (1 - self.delta))
+        if (schur := nudged_cholesky(S, beside_numpy=self.beside_numpy)) is None:
             return False
-        self._factors = primal.L.T, Y.T, schur.L.T
+        self._factors = primal.L.T, Y, schur.L.T
         return True
 
     def _solve(self, r: Array) -> Array:
@@ -288,7 +289,7 @@ SOLVERS: dict[str, type[KKTSolver]] = {cls.name: cls for cls in (FullLU, Symmetr
 
 
 def factored(
-    name: str, blocks: Blocks, s: Array, z: Array, rho: float, delta: float, *, rough: bool = True
+    name: str, blocks: Blocks, s: Array, z: Array, rho: float, delta: float, *, beside_numpy: bool = False
 ) -> KKTSolver | None:
     """The solver of that name or, for "auto", the one that suits the structure and the fill, with its first factors."""
     if name == "auto" and sp.issparse(blocks.P):
@@ -296,5 +297,5 @@ def factored(
         if sparse.factor(s, z, rho, delta) and not sparse.fills_in():
             return sparse
     solver = SOLVERS["cholesky" if name == "auto" else name](blocks)
-    solver.may_be_rough = rough
+    solver.beside_numpy, solver.may_be_rough = beside_numpy, not beside_numpy
     return solver if solver.factor(s, z, rho, delta) else None

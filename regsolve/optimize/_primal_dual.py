@@ -71,7 +71,7 @@ class _System:
         blocks = Blocks(rescale(P, d, d), rescale(C, self.rows[: C.shape[0]], d), self.p, index, sign)
         scaled = s * self.rows[self.p :], z / self.rows[self.p :]
         self.solver = next(
-            filter(None, (factored("auto", blocks, *scaled, shift, shift, rough=False) for shift in SHIFTS)), None
+            filter(None, (factored("auto", blocks, *scaled, shift, shift, beside_numpy=True) for shift in SHIFTS)), None
         )
         self.r = np.r_[r_x * d, np.r_[r_y, r_z] * self.rows]
 

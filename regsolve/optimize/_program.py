@@ -24,6 +24,8 @@ _SHARE_OF_LARGEST = 1e-4
 _NEAR, _SHARE_IF_FAR = 100.0, 1e-7
 #: A Hessian's negative eigenvalue is rounding up to this share of the Hessian, or of the gradient over the size of x.
 _CURVATURE_NOISE = 1e-6
+#: Up to this share of the diagonal, it is not even looked into.
+_ROUNDING = 1e3 * EPS
 
 
 class Functions(Protocol):
@@ -82,7 +84,7 @@ class UserFunctions:
         H = function.hessian(whole, w)
         H = H if len(x) == len(whole) else H[self.free][:, self.free]
         _require_finite(f"the Hessian of {function.name}", H.data if sp.issparse(H) else H)
-        if is_semidefinite(H, 1e3 * EPS):
+        if is_semidefinite(H, _ROUNDING, beside_numpy=True):
             return H
         curvatures, directions = np.linalg.eigh(checks.densify("a Hessian", H))
         length = typical_sizes(x).max()

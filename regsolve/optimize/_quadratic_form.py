@@ -54,7 +54,7 @@ def require_semidefinite(name: str, P: Matrix) -> tuple[str, ...]:
     )
 
 
-def is_semidefinite(P: Matrix, tolerance: float = _ROUNDING) -> bool:
+def is_semidefinite(P: Matrix, tolerance: float = _ROUNDING, *, beside_numpy: bool = False) -> bool:
     diagonal = P.diagonal()
     shift = tolerance * abs(diagonal) + _ROUNDED_ZERO * abs(diagonal).max()
     if not shift.any():
@@ -62,7 +62,7 @@ def is_semidefinite(P: Matrix, tolerance: float = _ROUNDING) -> bool:
     if not sp.issparse(P):
         shifted = P.copy()
         shifted.flat[:: len(P) + 1] += shift
-        return cholesky(shifted.T) is not None
+        return cholesky(shifted.T, beside_numpy=beside_numpy) is not None
     return _is_dominant(P, diagonal + shift) or _has_positive_pivots(P + sp.diags(shift))
 
 
