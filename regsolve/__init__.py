@@ -1,6 +1,6 @@
 """Ill-conditioned least squares, linear inverse problems and convex optimization, with nothing to tune."""
 
-from regsolve import filters, functions, gallery
+from regsolve import filters, functions, gallery, operators, plot
 from regsolve._errors import RegsolveWarning
 from regsolve.entropy._minimize_kl import KLResult, minimize_kl
 from regsolve.entropy._reweight import Reweighting, reweight
@@ -50,6 +50,8 @@ __all__ = [
     "minimize",
     "minimize_kl",
     "nullspace",
+    "operators",
+    "plot",
     "probability",
     "read_mps",
     "reweight",

@@ -246,3 +246,19 @@ def bound(name: str, value: Any, size: int, absent: float) -> Array:
     if np.any(values == -absent):
         raise ValueError(f"{name}[{np.argmax(values == -absent)}] is {-absent}, which nothing satisfies")
     return values
+
+
+def shape(name: str, value: Any) -> tuple[int, ...]:
+    sizes = value if isinstance(value, tuple | list | np.ndarray) else [value]
+    return tuple(count(f"each size in {name}", size, least=1) for size in sizes)
+
+
+def lazy(name: str, array: Any) -> Any:
+    """A Dask array whose shape and type are in order. Its entries are checked when they are read."""
+    if np.isnan(array.shape).any():
+        raise ValueError(f"{name} has chunks of unknown size; call {name}.compute_chunk_sizes() first")
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, but is of type {array.dtype}")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty (shape {array.shape})")
+    return array

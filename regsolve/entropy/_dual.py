@@ -113,16 +113,16 @@ class DualNewton:
 
     def run(self) -> Ending:
         monitor, lowest, idle, length = self.monitor, np.inf, 0, 0.0
-        step = np.zeros_like(self.point.lam)
         while True:
             if self.has_zeros and not self.entropy:
                 self.recruits.enlist(self.outcomes, self.point.lam)
-            last_step, step = step, self._direction()
+            step = self._direction()
             error = self._error(length)
-            if self.knee and error < 1 / monitor.rtol**0.9 and self._lower_knee():
+            if self.knee and error < 1 / monitor.rtol**0.9:
+                self._lower_knee()
                 lowest = np.inf
                 continue
-            if self._is_suspicious() and (found := self._separate(last_step, step)) is not None:
+            if self._is_suspicious() and (found := self._separate(step)) is not None:
                 if found.proves_conflict:
                     weights = fewest(self.outcomes, found.direction[:-1], self.scale[:-1], self.entropy, self.bounded)
                     return Ending(Status.infeasible, "", weights)
@@ -149,7 +149,7 @@ class DualNewton:
         return np.r_[moments[:-1], moments[-1] - 1]
 
     def _direction(self) -> Array:
-        """Maximize the dual's quadratic model. Redundant constraints make it singular, which the shift takes care of."""
+        """Maximize the dual's quadratic model. The shift deals with redundant constraints."""
         lam, H, recruits = self.point.lam, self.point.sums.H, self.recruits
         if self.bounded:
             H = H + np.diag(_DAMPING * self.damping * self.scale**2)
@@ -191,14 +191,14 @@ class DualNewton:
                 mu=0.0,
                 step=length,
             )
-        return max(float((miss / allowed).max()), slackness / monitor.rtol)
+        return float(np.max([*(miss / allowed), slackness / monitor.rtol]))
 
     def _advance(self, step: Array) -> float:
         """Backtrack along `step`; return the length taken, or 0."""
         point, gain = self.point, self.recruits.gain
-        size = abs(point.lam) @ self.scale
-        length = min(1.0, (_LONGEST + 2 * size) / max(abs(step) @ self.scale, TINY))
-        slope = min(-self._gradient() @ step + gain(point.lam + step) - gain(point.lam), 0)
+        size = float(abs(point.lam) @ self.scale)
+        length = min(1.0, (_LONGEST + 2 * size) / max(float(abs(step) @ self.scale), TINY))
+        slope = min(float(-self._gradient() @ step) + gain(point.lam + step) - gain(point.lam), 0.0)
         noise = 30 * EPS * (1 + abs(point.value) + abs(point.lam) @ point.sums.spread)
         for _ in range(_MAX_HALVINGS):
             lam = point.lam + length * step
@@ -212,23 +212,19 @@ class DualNewton:
             length *= min(max(shrink, 0.1), 0.5)
         return 0.0
 
-    def _lower_knee(self) -> bool:
-        """Say whether the dual changed. Once no price is under the knee, it is not needed."""
+    def _lower_knee(self) -> None:
+        """Once no probability depends on the knee, it is not needed."""
         lam = self.point.lam
-        if not any(self.outcomes.map(_is_under_knee, lam, self.knee)):
-            self.knee = 0.0
-            return False
-        self.knee /= _KNEE_FALL
+        self.knee *= any(self.outcomes.map(_is_under_knee, lam, self.knee)) / _KNEE_FALL
         self.point = self._at(lam)
-        return True
 
     def _is_suspicious(self) -> bool:
-        price = abs(self.point.lam) @ self.scale
+        price = float(abs(self.point.lam) @ self.scale)
         return price > _SUSPICIOUS_PRICE or (self.entropy and self.monitor.nit >= _SUSPICIOUS_ITERATION)
 
-    def _separate(self, *steps: Array) -> Separation | None:
-        """A proof of conflict, or of a boundary that excludes some outcomes, from the multipliers or their last steps."""
-        for candidate in (steps[-1], self.point.lam):
+    def _separate(self, step: Array) -> Separation | None:
+        """A proof of conflict, or of a boundary that excludes some outcomes, from the multipliers or their step."""
+        for candidate in (step, self.point.lam):
             weights = np.where(self.signed, np.maximum(candidate, 0), candidate)[:-1]
             heaviness = abs(weights) * self.scale[:-1]
             if not heaviness.any():

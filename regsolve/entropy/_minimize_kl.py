@@ -11,11 +11,12 @@ from regsolve import _checks as checks
 from regsolve._errors import emit
 from regsolve._labels import align, attach, labels_of
 from regsolve._types import EPS, Array, Matrix
+from regsolve.entropy._distributed import DaskOutcomes
 from regsolve.entropy._dual import DualNewton, Ending, Recruits, probabilities
-from regsolve.entropy._outcomes import Chunk, Outcomes
+from regsolve.entropy._outcomes import Chunk, Outcomes, joined, parse_limits
 from regsolve.entropy._views import View
 from regsolve.optimize import _functions
-from regsolve.optimize._constraints import listed, stack
+from regsolve.optimize._constraints import listed
 from regsolve.optimize._monitor import MAX_ITER, Iterate, Monitor
 from regsolve.optimize._result import Certificate, Result, Status, conflict_message
 
@@ -98,20 +99,27 @@ def minimize_kl(
     """
     entropy = checks.choice("divergence", divergence, _functions.DIVERGENCES) == "entropy"
     monitor = Monitor.parse(rtol, atol, max_iter, time_limit, callback, progress)
-    labels = labels_of(prior, 0)
-    p = _functions.probabilities("prior", prior)
-    sides = [_rows(*side, len(p), labels) for side in (("A", A, "b", b), ("G", G, "h", h))]
+    labels, lazy = labels_of(prior, 0), any(map(checks.is_dask, (prior, A, G, lb, ub)))
+    p = checks.lazy("prior", prior) if checks.is_dask(prior) else _functions.probabilities("prior", prior)
+    if p.ndim != 1:
+        raise ValueError(f"prior must be a vector, but has shape {p.shape}")
+    equal, unequal = sides = [_rows(*side, len(p), labels) for side in (("A", A, "b", b), ("G", G, "h", h))]
     for k, view in enumerate(listed(constraints)):
         if not isinstance(view, View):
             raise TypeError(f"constraints[{k}] must compare probability(...) or expectation(...) with a number")
         name = view.quantity.name or f"constraints[{k}]"
         sides[view.sense != "=="].add(name, *view.row(name, len(p), labels))
-    (A, b, equalities), (G, h, inequalities) = (side.joined(len(p)) for side in sides)
     lb, ub = (align(name, side, labels, "the prior") for name, side in (("lb", lb), ("ub", ub)))
-    outcomes = Outcomes.split(A, G, np.r_[b, h], p, *parse_limits(lb, ub, len(p)))
-    result = solve_kl(outcomes, np.r_[b, h], [*equalities, *inequalities], len(b), entropy, monitor)
+    targets, n = np.array(equal.targets + unequal.targets, float), len(p)
+    if lazy:
+        outcomes: Outcomes = DaskOutcomes.of(p, equal.blocks, unequal.blocks, targets, lb, ub)
+    else:
+        outcomes = Outcomes.split(
+            joined(equal.blocks, n), joined(unequal.blocks, n), targets, p, *parse_limits(lb, ub, n)
+        )
+    result = solve_kl(outcomes, targets, equal.names + unequal.names, len(equal.names), entropy, monitor)
     emit(result.warnings)
-    return replace(result, x=attach(result.x, labels, name="x"))
+    return result if lazy else replace(result, x=attach(result.x, labels, name="x"))
 
 
 @dataclass
@@ -125,13 +133,6 @@ class _Rows:
         self.targets.append(target)
         self.names.append(name)
 
-    def joined(self, n: int) -> tuple[Matrix, Array, list[str]]:
-        return (
-            self.blocks[0] if len(self.blocks) == 1 else stack(self.blocks, n),
-            np.array(self.targets, float),
-            self.names,
-        )
-
 
 def _rows(name: str, M: Any, side: str, values: Any, n: int, labels: Any) -> _Rows:
     """A dense matrix is neither copied nor searched for NaN here: the first pass over it notices one."""
@@ -140,20 +141,16 @@ def _rows(name: str, M: Any, side: str, values: Any, n: int, labels: Any) -> _Ro
         return _Rows([], [], [])
     M = align(name, M, labels, "the prior", axis=np.ndim(M) - 1 if checks.is_pandas(M) else 1)
     rows = labels_of(M, 0) if checks.is_pandas(M) and M.ndim == 2 else None
-    if not (
-        checks.is_dask(M) or (isinstance(M, np.ndarray) and M.ndim == 2 and M.dtype.kind in "biuf" and M.shape[1] == n)
-    ) or np.ma.is_masked(M):
+    if checks.is_dask(M):
+        M = checks.lazy(name, M[None] if M.ndim == 1 else M)
+        checks.require_real(name, M)
+        if M.ndim != 2 or M.shape[1] != n:
+            raise ValueError(f"{name} has shape {M.shape}, but needs a column for each of the {n} outcomes")
+    elif not (isinstance(M, np.ndarray) and M.shape[1:] == (n,) and M.dtype.kind in "biuf") or np.ma.is_masked(M):
         M = checks.real_matrix(name, M, n)
     targets = checks.vector(side, align(side, values, rows, f"the rows of {name}"), M.shape[0])
     names = [f"{name}[{i}]" for i in range(M.shape[0])] if rows is None else [str(label) for label in rows]
     return _Rows([sp.csc_array(M) if sp.issparse(M) else M], list(targets), names)
-
-
-def parse_limits(lb: Any, ub: Any, n: int) -> tuple[Array, Array]:
-    """Both empty if there are no bounds."""
-    if lb is None and ub is None:
-        return np.zeros(0), np.zeros(0)
-    return np.maximum(checks.bound("lb", lb, n, -np.inf), 0), checks.bound("ub", ub, n, np.inf)
 
 
 def solve_kl(
@@ -186,11 +183,13 @@ def solve_kl(
     if solver.excluded and not entropy:
         distance = np.inf
         doubts.append(
-            f"the targets force {solver.excluded} outcomes with prior mass to zero, so the likelihood distance is infinite; x minimizes the rest of it"
+            f"the targets force {solver.excluded} outcomes with prior mass to zero, so the likelihood distance "
+            "is infinite; x minimizes the rest of it"
         )
     if size * prior_squares < (_COLLAPSED_IF_FEW if size < 10 else _COLLAPSED):
         doubts.append(
-            f"the weights have collapsed: the effective sample size is {size:.1f}, against {1 / prior_squares:.1f} for the prior; relax the targets or cap the weights"
+            f"the weights have collapsed: the effective sample size is {size:.1f}, against {1 / prior_squares:.1f} "
+            "for the prior; relax the targets or cap the weights"
         )
     y, z = lam[:equalities], lam[equalities:-1]
     active = tuple(name for name, weight in zip(names[equalities:], z, strict=True) if weight > 0)
@@ -246,7 +245,8 @@ def _infeasible(outcomes: Outcomes, ending: Ending, names: Sequence[str], solver
     )
 
 
-def _survey(chunk: Chunk, entropy: bool) -> tuple[float, ...]:
+def _survey(chunk: Chunk, entropy: bool) -> tuple[Any, ...]:
+    """The least and most total probability, crossed bounds, zeros of the prior, whether there are bounds, and Σp²."""
     zeros, squares = len(chunk.p) - np.count_nonzero(chunk.p), np.einsum("j,j", chunk.p, chunk.p)
     if not chunk.lb.size:
         return 0.0, float(len(chunk.p) - zeros * entropy), 0.0, zeros, 0.0, squares

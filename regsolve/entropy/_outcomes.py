@@ -1,7 +1,7 @@
 """The outcomes in chunks, and what is computed on each. The solver sees only sums over chunks."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
+from regsolve import _checks as checks
 from regsolve._types import Array, Matrix
 from regsolve.entropy import _kernels as kernels
 from regsolve.optimize._constraints import stack
@@ -16,6 +17,17 @@ from regsolve.optimize._constraints import stack
 T = TypeVar("T")
 #: Numbers in a chunk of the constraint matrix. It is fixed, so that sums do not depend on the number of threads.
 _CHUNK_ENTRIES = 2**19
+
+
+def joined(blocks: Sequence[Matrix], n: int) -> Matrix:
+    return blocks[0] if len(blocks) == 1 else stack(list(blocks), n)
+
+
+def parse_limits(lb: Any, ub: Any, n: int) -> tuple[Array, Array]:
+    """Both empty if there are no bounds."""
+    if lb is None and ub is None:
+        return np.zeros(0), np.zeros(0)
+    return np.maximum(checks.bound("lb", lb, n, -np.inf), 0), checks.bound("ub", ub, n, np.inf)
 
 
 class Sums(NamedTuple):
@@ -42,6 +54,29 @@ class Chunk:
     p: Array
     lb: Array
     ub: Array
+
+    @classmethod
+    def gathered(
+        cls,
+        A: Sequence[Array],
+        G: Sequence[Array],
+        first: int,
+        p: Array,
+        lb: Any,
+        ub: Any,
+        targets: Array,
+        total: float,
+    ) -> "Chunk":
+        """From its own blocks of rows, and its part of a prior that sums to `total`."""
+        return cls(
+            joined(A, len(p)),
+            joined(G, len(p)),
+            0,
+            first,
+            targets,
+            np.divide(p, total, dtype=float),
+            *parse_limits(lb, ub, len(p)),
+        )
 
     def _window(self, M: Matrix) -> Matrix:
         return M[:, self.offset : self.offset + len(self.p)]

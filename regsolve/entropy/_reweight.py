@@ -51,7 +51,7 @@ class Reweighting:
     result: KLResult
 
     def __repr__(self) -> str:
-        return f"Reweighting(status='{self.status}', {len(self.weights)} rows, effective_sample_size={self.effective_sample_size:.1f})"
+        return f"Reweighting(status='{self.status}', effective_sample_size={self.effective_sample_size:.1f})"
 
 
 class _Target(NamedTuple):

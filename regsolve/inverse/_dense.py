@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from regsolve._types import Array
-from regsolve.inverse._form import SpectralForm
+from regsolve.inverse._form import FullBasis, SpectralForm, Spread
 from regsolve.inverse._prior import Prior
 from regsolve.inverse._standard_form import StandardForm
 from regsolve.linalg._low_rank import growing_svds
@@ -24,16 +24,56 @@ _TAIL_OF_SOLUTION = 1e-11
 
 
 @dataclass(frozen=True)
-class DenseBasis:
-    """x = T V z. `F` maps white noise to the error of the unpenalized part. `partial` says that V is cut short."""
+class DenseBasis(FullBasis):
+    """x = T V z. `F` maps white noise to the error of the unpenalized part.
+
+    `dropped` counts the singular values that a low-rank route did not compute. Under a prior, `sees` holds U'A and Q'A.
+    """
 
     V: Array
     T: Array | None
     F: Array
-    partial: bool = False
+    dropped: int
+    sees: tuple[Array, Array] | None
+
+    def _through(self, W: Array) -> Array:
+        return W if self.T is None else self.T @ W
 
     def expand(self, Z: Array) -> Array:
-        return self.V @ Z if self.T is None else self.T @ (self.V @ Z)
+        return self._through(self.V @ Z)
+
+    @property
+    def inputs(self) -> int:
+        return len(self.V) + self.F.shape[1]
+
+    def variance(self, spread: Spread) -> Array:
+        seen = abs2(self._through(self.V))
+        variance = seen @ spread.seen**2 + abs2(self.F * spread.noise).sum(axis=1)
+        if self.V.shape[1] == len(self.V):
+            return variance
+        whole = 1.0 if self.T is None else abs2(self.T).sum(axis=1)
+        return variance + spread.unseen**2 * np.maximum(whole - seen.sum(axis=1), 0)
+
+    def colour(self, spread: Spread, white: Array) -> Array:
+        penalized, free = np.vsplit(white, [len(self.V)])
+        along = adjoint(self.V) @ penalized
+        W = self.V @ (spread.seen[:, None] * along)
+        if self.V.shape[1] < len(self.V):
+            W = W + spread.unseen * (penalized - self.V @ along)
+        return self._through(W) + self.F * spread.noise @ free
+
+    def resolve(self, f: Array, s: Array, X: Array) -> Array:
+        if self.sees is None:
+            return self.expand(f[:, None] * (adjoint(self.V) @ X))
+        return self.expand((f / s)[:, None] * (self.sees[0] @ X)) + self.F @ (self.sees[1] @ X)
+
+    def hidden(self, s: Array) -> Array:
+        """What was dropped goes on falling by the same power of its index. The last few found are too low to use."""
+        if not self.dropped:
+            return super().hidden(s)
+        early, late = len(s) // 4, 3 * len(s) // 4
+        rate = np.log(s[late] / s[early]) / np.log((late + 1) / (early + 1))
+        return s[late] * ((len(s) + 1 + np.arange(self.dropped)) / (late + 1)) ** rate
 
 
 @dataclass(frozen=True)
@@ -42,9 +82,10 @@ class DenseFactors:
 
     standard: StandardForm
     factors: SVD
-    rows: int
+    rows: float
     route: str
-    partial: bool
+    dropped: int
+    sees: tuple[Array, Array] | None
 
     def form(self, B: Array) -> SpectralForm:
         U, s, Vh = self.factors
@@ -52,12 +93,12 @@ class DenseFactors:
         C = adjoint(U) @ B
         free = self.standard.F.shape[1]
         rest = abs2(B - U @ C).sum(axis=0) if self.rows - free > len(s) else np.zeros(B.shape[1])
-        basis = DenseBasis(adjoint(Vh), self.standard.T, self.standard.F, self.partial)
+        basis = DenseBasis(adjoint(Vh), self.standard.T, self.standard.F, self.dropped, self.sees)
         return SpectralForm(self.route, s, C, rest, self.rows - free, basis, offset, free)
 
 
 def factor(
-    A: Array, prior: Prior | None, rows: int, *, exact: bool, enough: Callable[[DenseFactors], bool] | None = None
+    A: Array, prior: Prior | None, rows: float, *, exact: bool, enough: Callable[[DenseFactors], bool] | None = None
 ) -> DenseFactors:
     """Factor A, which may be the triangle left of `rows` rows. Unless `exact`, stop at a low rank that is `enough`."""
     standard = StandardForm.of(A, prior)
@@ -67,14 +108,18 @@ def factor(
     def cut(factors: SVD, route: str) -> DenseFactors:
         s = factors.s
         rank = min(
-            numerical_rank(s, (rows, M.shape[1])), np.count_nonzero(s > standard.floor), rows - standard.F.shape[1]
+            numerical_rank(s, (int(rows), M.shape[1])),
+            np.count_nonzero(s > standard.floor),
+            int(rows) - standard.F.shape[1],
         )
-        return DenseFactors(standard, factors.leading(rank), rows, route, rank == len(s) < min(M.shape))
+        factors = factors.leading(rank)
+        sees = None if prior is None else (adjoint(factors.U) @ A, adjoint(standard.Q) @ A)
+        return DenseFactors(standard, factors, rows, route, (min(M.shape) - rank) * (rank == len(s)), sees)
 
     if not exact and min(M.shape) >= _LEAST_LOW_RANK_SIZE:
         for factors in growing_svds(M, int(_MAX_RANK_SHARE * min(M.shape))):
             found = cut(factors, f"{tall} low-rank".strip())
-            if not found.partial or (enough is not None and enough(found)):
+            if not found.dropped or (enough is not None and enough(found)):
                 return found
     return cut(svd(M), tall or "full")
 

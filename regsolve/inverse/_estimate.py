@@ -1,6 +1,7 @@
 """From a spectral form to the filtered solution, and the checks on it."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,9 @@ class Estimate:
     noise2: Array
     dof: Array
     rule: str
+    #: Under constraints: x itself, which holds the bounds exactly, and each side's penalized problem.
+    settled: Array | None = None
+    fits: tuple[Any, ...] = ()
 
     @classmethod
     def filtered(cls, form: SpectralForm, method: Method, choice: Choice) -> "Estimate":
@@ -40,19 +44,18 @@ class Estimate:
         return cls(form, method, choice, f, form.solution(f), residual2, noise2, f @ spectrum.counts + form.free, rule)
 
     def x(self, model: Model, data: Data) -> Array:
+        if self.settled is not None:
+            return self.settled
         X = self.X * data.size
         return X if model.center is None else X + model.center
 
 
-def checked_estimate(model: Model, data: Data, form: SpectralForm, method: Method) -> tuple[Estimate, Array]:
-    """The estimate, and its residual b − Ax, which is examined whenever lam was chosen from the data."""
+def checked_estimate(model: Model, data: Data, form: SpectralForm, method: Method) -> tuple[Estimate, Array | None]:
+    """The estimate, and its residual b − Ax where that can be had."""
     estimate = Estimate.filtered(form, method, form.choose(method, data.size))
-    R = data.raw - model.apply(estimate.x(model, data))
-    if method.lam is not None:
+    R = examined_residual(model, data, estimate)
+    if (correlated := estimate.choice.doubts.get(NOT_WHITE)) is None:
         return estimate, R
-
-    above_rounding = estimate.residual2 > (1e3 * EPS) ** 2 * len(R)
-    correlated = is_correlated(model.noise.whiten(R) / data.size) & above_rounding & (estimate.choice.lam > 0)
     mistaken, noise = _signal_taken_for_noise(estimate, data, correlated)
     if mistaken.any():
         choice = estimate.choice
@@ -62,9 +65,20 @@ def checked_estimate(model: Model, data: Data, form: SpectralForm, method: Metho
         choice.doubts = {doubt: sides & ~mistaken for doubt, sides in choice.doubts.items()}
         choice.doubts[NO_FLOOR] |= mistaken & (choice.lam == 0)
         estimate = replace(Estimate.filtered(form, method, choice), rule="gml and differences")
-        R = data.raw - model.apply(estimate.x(model, data))
-    estimate.choice.doubts[NOT_WHITE] = correlated & ~mistaken
+        R = examined_residual(model, data, estimate)
+        choice.doubts[NOT_WHITE] &= ~mistaken
     return estimate, R
+
+
+def examined_residual(model: Model, data: Data, estimate: Estimate) -> Array | None:
+    """b − Ax. If lam was chosen from the data, the estimate's doubts are told whether it is white."""
+    if data.is_reduced:
+        return None
+    R = data.raw - model.apply(estimate.x(model, data))
+    if estimate.method.lam is None:
+        matters = (estimate.residual2 > (1e3 * EPS) ** 2 * len(R)) & (estimate.choice.lam > 0)
+        estimate.choice.doubts[NOT_WHITE] = matters & is_correlated(model.noise.whiten(R) / data.size)
+    return R
 
 
 def _signal_taken_for_noise(estimate: Estimate, data: Data, correlated: Array) -> tuple[Array, Array]:

@@ -1,8 +1,9 @@
 """The spectral form: the one small thing that every route yields."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,6 +19,39 @@ class Basis(Protocol):
     def expand(self, Z: Array) -> Array: ...
 
 
+class Spread(NamedTuple):
+    """Standard deviations: of each coefficient, of directions that have none, and of the noise."""
+
+    seen: Array
+    unseen: float
+    noise: float
+
+
+class FullBasis(ABC):
+    """A basis that also knows the directions that the data do not see, as error bars need."""
+
+    @property
+    @abstractmethod
+    def inputs(self) -> int:
+        """How many independent random numbers make up an error of x."""
+
+    @abstractmethod
+    def variance(self, spread: Spread) -> Array:
+        """Of each entry of x."""
+
+    @abstractmethod
+    def colour(self, spread: Spread, white: Array) -> Array:
+        """Errors of x from columns of white noise."""
+
+    @abstractmethod
+    def resolve(self, f: Array, s: Array, X: Array) -> Array:
+        """What the filter factors f recover from the exact data of each column of X."""
+
+    def hidden(self, s: Array) -> Array:
+        """Singular values to assume for the unseen directions: their prior is that of the last one seen."""
+        return s.min(keepdims=True)
+
+
 @dataclass(frozen=True)
 class SpectralForm:
     """Ax ≈ B in the singular vectors of the whitened, standard-form matrix: diag(s) Z ≈ C, x = offset + basis(Z).
@@ -30,18 +64,21 @@ class SpectralForm:
     offset, free : the fit of the unpenalized part of x, (n, k), and its dimension.
     counts : (r,) the weight of each singular value in a trace, where it is not 1.
     doubts : warnings of the route itself.
+    smoothing, scores : the prior that was chosen from the data, and the name, length and score of each one tried.
     """
 
     route: str
     s: Array
     C: Array
     rest: Array
-    rows: int
+    rows: float
     basis: Basis
     offset: Array | None = None
     free: int = 0
     counts: Array | None = None
     doubts: tuple[str, ...] = ()
+    smoothing: str | None = None
+    scores: tuple[tuple[str, float, float], ...] = ()
 
     @cached_property
     def unit(self) -> float:

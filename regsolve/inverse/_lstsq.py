@@ -4,13 +4,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
 
 from regsolve import _checks as checks
+from regsolve._errors import emit
 from regsolve._labels import attach
-from regsolve._types import Array, Labelled
-from regsolve.inverse._model import Model
+from regsolve._types import EPS, Array, Labelled
+from regsolve.inverse import _routes
+from regsolve.inverse._distributed import with_data
+from regsolve.inverse._krylov import products_of
+from regsolve.inverse._model import Data, Model
 from regsolve.linalg._minimum_norm import minimum_norm
 from regsolve.linalg._nullspace import solution_set
+from regsolve.linalg._svd import column_norms, column_scales
+from regsolve.spectral._choose import Method
+
+_LSQR_TOLERANCE, _LSQR_STEPS = 1e-14, 20_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -22,7 +31,7 @@ class LstsqResult:
     x
         The shortest of the vectors that minimize ‖Ax − b‖.
     rank, singular_values
-        The numerical rank of A, and all its singular values.
+        The numerical rank of A, and all its singular values; None if the solution was found by iteration.
     residual_norm, consistent
         ‖Ax − b‖, and whether that is no more than rounding; one of each for each right-hand side.
     warnings
@@ -59,8 +68,8 @@ def lstsq(A: Any, b: Any, *, rcond: float | None = None) -> LstsqResult:
 
     Parameters
     ----------
-    A : (m, n) array_like, DataFrame or sparse matrix
-        Of any shape and rank, real or complex.
+    A : (m, n) array_like, DataFrame, sparse matrix, linear operator or Dask array
+        Of any shape and rank, real or complex. Only a matrix in memory is refined.
     b : (m,) or (m, k) array_like, Series or DataFrame
     rcond : float, optional
         Treat singular values up to `rcond` times the largest as zero. By default the rank is judged after scaling the
@@ -77,17 +86,57 @@ def lstsq(A: Any, b: Any, *, rcond: float | None = None) -> LstsqResult:
     (array([1., 1.]), 1, False)
     """
     rcond = None if rcond is None else checks.scalar("rcond", rcond)
-    model = Model.parse(A)
-    data = model.data(b)
-    found = minimum_norm(checks.floating(checks.densify("A", model.A)), data.raw, rcond)
-    layout = data.layout
+    model, data = with_data(Model.parse(A), b)
+    if not _routes.is_matrix_free(model):
+        found = minimum_norm(model.dense(), data.raw, rcond, int(model.observations))
+        return _result(data, *found)
+    if _routes.has_known_spectrum(model):
+        return _from_spectrum(model, data, rcond)
+    if rcond is not None:
+        raise ValueError(
+            "rcond needs the singular values, which an operator or a sparse matrix this large does not give"
+        )
+    return _by_lsqr(model, data)
+
+
+def _result(
+    data: Data, X: Array, rank: int | None, s: Array | None, misfit: Array, consistent: Array, *doubts: str
+) -> LstsqResult:
+    emit(doubts)
+    per_side = data.layout.per_side
     return LstsqResult(
-        layout.like_x(found.X),
-        found.rank,
-        found.singular_values,
-        layout.per_side(found.residual_norm, "residual_norm"),
-        layout.per_side(found.consistent, "consistent"),
+        data.layout.like_x(X), rank, s, per_side(misfit, "residual_norm"), per_side(consistent, "consistent"), doubts
     )
+
+
+def _from_spectrum(model: Model, data: Data, rcond: float | None) -> LstsqResult:
+    form = _routes.spectral_form(model, data, Method(lam=0.0))
+    kept = form.s > (rcond or 0) * form.unit
+    X = form.solution(kept[None] * 1.0) * data.size
+    misfit = column_norms(data.raw - model.apply(X))
+    rounding = 100 * EPS * (form.unit * column_norms(X) + column_norms(data.raw))
+    s = np.pad(np.sort(form.s)[::-1], (0, min(model.A.shape) - len(form.s)))
+    return _result(data, X, int(kept.sum()), s, misfit, misfit <= rounding)
+
+
+def _by_lsqr(model: Model, data: Data) -> LstsqResult:
+    """From a start at zero, Paige and Saunders's iteration converges to the solution of least norm."""
+    products = products_of(model)
+    # Its stopping tests hold an absolute rounding unit, so A is brought near 1 as b is.
+    unit = float(column_scales(products.backward(data.B[:, 0])))
+    dtype = np.result_type(model.A.dtype, data.B)
+    A = LinearOperator(
+        products.shape, lambda x: products.forward(x) / unit, lambda y: products.backward(y) / unit, dtype=dtype
+    )
+    runs = [
+        lsqr(A, b.astype(dtype), atol=_LSQR_TOLERANCE, btol=_LSQR_TOLERANCE, conlim=0, iter_lim=_LSQR_STEPS)
+        for b in data.B.T
+    ]
+    X, endings = np.column_stack([run[0] for run in runs]) / unit * data.size, np.array([run[1] for run in runs])
+    misfit = column_norms(data.raw - model.apply(X))
+    consistent = np.isin(endings, (1, 4)) | (misfit == 0)
+    unfinished = "the iteration did not converge, as A is ill-conditioned; solve regularizes such problems"
+    return _result(data, X, None, None, misfit, consistent, *[unfinished] * bool(np.any(endings >= 6)))
 
 
 def nullspace(A: Any, b: Any = None, *, method: str = "qr") -> Nullspace:
@@ -116,14 +165,16 @@ def nullspace(A: Any, b: Any = None, *, method: str = "qr") -> Nullspace:
     (array([1., 1., 1.]), (3, 2))
     """
     checks.choice("method", method, ("qr", "svd"))
+    if checks.is_dask(A):
+        raise TypeError("nullspace needs A in memory; give A.compute()")
     model = Model.parse(A)
     m, n = model.A.shape
-    if not isinstance(model.A, np.ndarray) and n * n > checks.MAX_DENSE_ENTRIES:
+    if not isinstance(model.A, np.ndarray) and max(m, n) * n > checks.MAX_DENSE_ENTRIES:
         raise ValueError(f"A has {n} columns, too many for a dense basis of its null space")
     data = model.data(np.zeros(m) if b is None else b)
     if len(data.size) != 1:
         raise ValueError(f"nullspace takes one right-hand side, but b has {len(data.size)}")
-    found = solution_set(checks.floating(checks.densify("A", model.A)), data.raw[:, 0], method)
+    found = solution_set(model.dense(), data.raw[:, 0], method)
     if not found.consistent:
         raise ValueError("Ax = b has no solution: the equations are inconsistent; lstsq gives the closest fit")
     return Nullspace(attach(found.point, model.unknowns, name="x"), attach(found.basis, model.unknowns))

@@ -1,6 +1,6 @@
 """The caller's A, b and options, validated and stripped of their labels."""
 
-import numbers
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ from regsolve import _checks as checks
 from regsolve._labels import align, attach, labels_of
 from regsolve._types import Array, Labelled
 from regsolve.inverse._noise import Noise
+from regsolve.inverse._operators import apply, grids_of, is_operator, require_adjoint
 from regsolve.inverse._prior import Regularizer
 from regsolve.linalg._svd import column_scales
 from regsolve.linalg._tall import product
@@ -44,25 +45,32 @@ class Layout:
 
 @dataclass(frozen=True)
 class Data:
-    """Right-hand sides as given (`raw`), and centred, whitened and divided by a `size` to be near 1 (`B`)."""
+    """Right-hand sides as given (`raw`), and centred, whitened and divided by a `size` to be near 1 (`B`).
 
-    raw: Any
-    B: Any
+    If `is_reduced`, the rows are those of a triangular factor and not the caller's.
+    """
+
+    raw: Array
+    B: Array
     size: Array
     layout: Layout
+    is_reduced: bool = False
 
 
 @dataclass(frozen=True)
 class Model:
-    """Everything but b and the choice of parameter."""
+    """Everything but b and the choice of parameter. A is an array, a CSR matrix, an operator or a Dask array."""
 
     A: Any
+    observations: float
     noise: Noise
     regularizer: Regularizer
     center: Array | None
     exact: bool
     rows: Any
     unknowns: Any
+    constrained: bool = False
+    progress: bool = False
 
     @classmethod
     def parse(
@@ -78,47 +86,66 @@ class Model:
     ) -> "Model":
         exact = checks.choice("svd", svd, ("auto", "full")) == "full"
         rows, unknowns = labels_of(A, 0), labels_of(A, 1)
-        A = checks.matrix("A", A, convert=False)
-        m, n = A.shape
-        grid = parse_shape(shape, n)
+        A = _parse_matrix(A)
+        (m, n), (b_grid, x_grid) = A.shape, grids_of(A)
+        grid = (x_grid or (n,)) if shape is None else checks.shape("shape", shape)
+        if not grid or math.prod(grid) != n or x_grid not in (None, grid):
+            fault = f"there are {n} unknowns" if x_grid is None else f"the operator's grid is {x_grid}"
+            raise ValueError(f"shape={grid} holds {math.prod(grid)} points, but {fault}")
         penalty = align("penalty", penalty, unknowns, "the columns of A", axis=1)
         smoothing = align("smoothing", smoothing, unknowns, "the columns of A")
         if center is not None:
             center = _parse_center(align("center", center, unknowns, "the columns of A"), grid)
-        return cls(
-            A, Noise.parse(sigma, m, rows), Regularizer.parse(penalty, smoothing, grid), center, exact, rows, unknowns
-        )
+        noise, regularizer = Noise.parse(sigma, m, rows, b_grid), Regularizer.parse(penalty, smoothing, grid)
+        return cls(A, m, noise, regularizer, center, exact, rows, unknowns)
 
     def data(self, b: Any) -> Data:
-        m = self.A.shape[0]
+        m, grid = self.A.shape[0], grids_of(self.A)[0]
         b = align("b", b, self.rows, "the rows of A")
         raw = checks.numeric("b", b)
-        if raw.size == 0:
-            raise ValueError(f"b is empty (shape {raw.shape})")
-        if raw.ndim not in (1, 2) or len(raw) != m:
-            raise ValueError(f"b has shape {raw.shape}, but A has {m} rows: b needs the shape ({m},) or ({m}, k)")
+        on_grid = grid is not None and raw.shape[: len(grid)] == grid and raw.ndim <= len(grid) + 1
+        b_shape = grid if grid and on_grid else (m,)
+        if not on_grid:
+            require_sides(raw.shape, m, grid)
         checks.require_finite("b", raw, source=b)
-        rows = labels_of(b, 0) if self.rows is None else self.rows
-        layout = Layout(self.regularizer.shape, (m,), raw.ndim == 1, self.unknowns, rows, labels_of(b, 1))
+        rows = labels_of(b, 0) if self.rows is None and len(b_shape) == 1 else self.rows
+        single = raw.ndim == len(b_shape)
+        layout = Layout(
+            self.regularizer.shape, b_shape, single, self.unknowns, rows, None if single else labels_of(b, 1)
+        )
         raw = np.array(checks.floating(raw).reshape(m, -1), order="C")
         B = self.noise.whiten(raw if self.center is None else raw - self.apply(self.center))
         size = column_scales(B)
         return Data(raw, B / size, size, layout)
 
     def apply(self, X: Array) -> Array:
-        return product(self.A, X)
+        return np.column_stack([apply(self.A, x) for x in X.T]) if is_operator(self.A) else product(self.A, X)
+
+    def dense(self) -> Array:
+        """A as an array in double precision."""
+        if is_operator(self.A):
+            n = self.A.shape[1]
+            return np.column_stack([apply(self.A, np.eye(1, n, j)[0]) for j in range(n)])
+        return checks.floating(checks.densify("A", self.A))
 
 
-def parse_shape(shape: Any, n: int) -> tuple[int, ...]:
-    if shape is None:
-        return (n,)
-    sizes = tuple(
-        checks.count("each size in shape", size, least=1)
-        for size in ([shape] if isinstance(shape, numbers.Number | str) else shape)
-    )
-    if not sizes or np.prod(sizes) != n:
-        raise ValueError(f"shape={sizes} holds {int(np.prod(sizes))} points, but there are {n} unknowns")
-    return sizes
+def require_sides(shape: tuple[int, ...], m: int, grid: tuple[int, ...] | None = None) -> None:
+    if 0 in shape:
+        raise ValueError(f"b is empty (shape {shape})")
+    if len(shape) not in (1, 2) or shape[0] != m:
+        own = f"{grid}, " if grid and len(grid) > 1 else ""
+        raise ValueError(f"b has shape {shape}, but A has {m} rows: b needs the shape {own}({m},) or ({m}, k)")
+
+
+def _parse_matrix(A: Any) -> Any:
+    if is_operator(A):
+        require_adjoint(A)
+        return A
+    if not checks.is_dask(A):
+        return checks.matrix("A", A, convert=False)
+    if A.ndim != 2:
+        raise ValueError(f"A must be a matrix, but has shape {A.shape}")
+    return checks.lazy("A", A)
 
 
 def _parse_center(center: Any, grid: tuple[int, ...]) -> Array:

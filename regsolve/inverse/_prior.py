@@ -11,6 +11,11 @@ from regsolve import _checks as checks
 from regsolve._types import Array
 from regsolve.linalg._svd import adjoint, numerical_rank, svd
 
+SHARED_NULL_VECTOR = (
+    "A and the penalty share a null vector, so neither the data nor the penalty determine that part of x; "
+    "lower the order of the penalty, or add rows to it that penalize that vector"
+)
+
 
 @dataclass(frozen=True)
 class Prior:

@@ -1,19 +1,24 @@
 """The result of `solve`."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
 from regsolve import _checks as checks
+from regsolve._labels import attach
 from regsolve._types import Array, Labelled
 from regsolve.inverse._estimate import Estimate
 from regsolve.inverse._model import Data, Layout, Model
+from regsolve.inverse._uncertainty import Posterior
 from regsolve.spectral import _gml
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,6 +45,8 @@ class Solution:
         Of the components that were computed, after weighting and transformation to standard form.
     rule, route
         What chose lam, and how the problem was factored.
+    smoothing
+        The prior that ``smoothing="auto"`` chose; `smoothing_scores` has the others.
     warnings
         The reasons to doubt the answer.
     """
@@ -55,10 +62,12 @@ class Solution:
     singular_values: Array
     rule: str
     route: str
+    smoothing: str | None
     warnings: tuple[str, ...]
     _estimate: Estimate = field(repr=False)
     _layout: Layout = field(repr=False)
     _size: Array = field(repr=False)
+    _has_sigma: bool = field(repr=False)
     _b: Array | None = field(repr=False)
     _residual: Array | None = field(repr=False)
 
@@ -75,12 +84,77 @@ class Solution:
             raise ValueError("the residual is not kept for a Dask array, which is read only once; compute b - A @ x")
         return self._layout.like_b(self._residual, "residual")
 
+    @cached_property
+    def _posteriors(self) -> list[Posterior]:
+        return [Posterior(self._estimate, side, size, self._has_sigma) for side, size in enumerate(self._size)]
+
+    @cached_property
+    def std(self) -> Labelled:
+        """The posterior standard deviation of each entry of x under the model; by resampling under constraints."""
+        return self._layout.like_x(np.column_stack([posterior.std() for posterior in self._posteriors]), "std")
+
+    def interval(self, level: float = 0.95) -> tuple[Labelled, Labelled]:
+        """The lower and upper ends of a band that holds each entry of x with probability `level`, under the model."""
+        if not 0 < checks.scalar("level", level) < 1:
+            raise ValueError(f"level must be between 0 and 1, not {level}")
+        if self._columns.dtype.kind == "c":
+            raise ValueError("a complex solution has no intervals; use std or sample")
+        tails = [(1 - level) / 2, (1 + level) / 2]
+        if self._estimate.fits:
+            low, high = np.stack([np.quantile(found.resampled, tails, axis=0) for found in self._posteriors], axis=-1)
+            low, high = np.minimum(low, self._columns), np.maximum(high, self._columns)
+        else:
+            low, high = (
+                self._columns + z * np.reshape(np.asarray(self.std), self._columns.shape) for z in ndtri(tails)
+            )
+        return self._layout.like_x(low, "low"), self._layout.like_x(high, "high")
+
+    def covariance(self, *, side: int = 0) -> Labelled:
+        """The posterior covariance of x, flattened. `side` picks one of several right-hand sides."""
+        labels = self._layout.unknowns
+        return attach(self._posteriors[self._side(side)].covariance(), labels, labels)
+
+    def sample(self, count: int = 1, *, seed: Any = 0, side: int = 0) -> Labelled:
+        """Draws from the posterior, along a new first axis. `seed` goes to `numpy.random.default_rng`."""
+        posterior, layout = self._posteriors[self._side(side)], self._layout
+        draws = posterior.draws(
+            self._columns[:, side], checks.count("count", count, least=1), np.random.default_rng(seed)
+        )
+        return (
+            draws.reshape(count, *layout.x_shape) if layout.unknowns is None else attach(draws, None, layout.unknowns)
+        )
+
+    def resolution(self, *, side: int = 0) -> Labelled:
+        """The matrix R with x − center = R (x_true − center) for exact data: row i is what x[i] averages over."""
+        labels = self._layout.unknowns
+        return attach(self._posteriors[self._side(side)].resolution(len(self._columns)), labels, labels)
+
+    @property
+    def _columns(self) -> Array:
+        return np.asarray(self.x).reshape(-1, len(self._size))
+
+    @property
+    def smoothing_scores(self) -> "pd.DataFrame":
+        """The priors that ``smoothing="auto"`` tried, best first. `score` is twice the log-likelihood ratio."""
+        import pandas as pd
+
+        if self.smoothing is None:
+            raise ValueError("priors are compared only with smoothing='auto'")
+        return pd.DataFrame(list(self._estimate.form.scores), columns=["prior", "length", "score"])
+
+    def plot(self, *, t: ArrayLike | None = None, truth: ArrayLike | None = None, side: int = 0) -> "Figure":
+        """One sheet of diagnostics, as `regsolve.plot.sheet` draws it. It needs the extra "plot"."""
+        from regsolve import plot
+
+        return plot.sheet(self, t=t, truth=truth, side=side)
+
     def summary(self) -> str:
         """The parameters, the noise and the warnings as lines of text."""
-        form = self._estimate.form
+        form, unknowns = self._estimate.form, len(self._columns)
         entries = {
-            "problem": f"{form.rows + form.free} rows, {np.prod(self._layout.x_shape)} unknowns, {self.route} route",
+            "problem": f"{form.rows + form.free:.0f} rows, {unknowns} unknowns, {self.route} route",
             "rule": self.rule,
+            **({} if self.smoothing is None else {"smoothing": self.smoothing}),
             "delta": _brief(self.delta),
             "p": _brief(self.p),
             "lam": _brief(self.lam),
@@ -153,10 +227,12 @@ def package(model: Model, data: Data, estimate: Estimate, residual: Array | None
         singular_values=form.s.copy(),
         rule=estimate.rule,
         route=form.route,
+        smoothing=form.smoothing,
         warnings=(*form.doubts, *doubts),
         _estimate=estimate,
         _layout=layout,
         _size=data.size,
+        _has_sigma=model.noise.given,
         _b=None if residual is None else data.raw,
         _residual=residual,
     )

@@ -8,12 +8,17 @@ from numpy.typing import ArrayLike
 
 from regsolve import _checks as checks
 from regsolve._errors import emit
+from regsolve._types import Array
 from regsolve.inverse import _routes
-from regsolve.inverse._estimate import Estimate, checked_estimate
+from regsolve.inverse._constrained import constrained, parse_region
+from regsolve.inverse._distributed import with_data
+from regsolve.inverse._estimate import Estimate, checked_estimate, examined_residual
 from regsolve.inverse._form import SpectralForm
 from regsolve.inverse._model import Data, Model
+from regsolve.inverse._smoothness import POWER
 from regsolve.inverse._solution import Solution, package
 from regsolve.linalg._svd import column_norms
+from regsolve.optimize._qp_problem import QP
 from regsolve.spectral import _gml
 from regsolve.spectral._choose import Method
 from regsolve.spectral._filters import Filter
@@ -36,7 +41,10 @@ def solve(
     smoothing: Any = None,
     shape: int | tuple[int, ...] | None = None,
     center: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
     svd: str = "auto",
+    progress: bool = False,
 ) -> Solution:
     """Solve Ax ≈ b for noisy b, with the regularization chosen from the data.
 
@@ -45,7 +53,7 @@ def solve(
 
     Parameters
     ----------
-    A : (m, n) array_like, DataFrame or sparse matrix
+    A : (m, n) array_like, DataFrame, sparse matrix, linear operator or Dask array
         Real or complex.
     b : (m,) or (m, k) array_like, Series or DataFrame
         Each column gets its own parameters. If A and b both have labels, their rows are matched by label.
@@ -67,8 +75,13 @@ def solve(
         The grid of the unknowns, in C order. x comes back in this shape.
     center : float or (n,) array_like, optional
         What x is pulled towards; 0 by default.
+    bounds : (lb, ub), a (low, high) pair for each unknown, or scipy Bounds, optional
+    constraints : one or a list of scipy LinearConstraint, optional
+        lam is then chosen with the active bounds and constraints taken into account. ``lam=0`` is plain least squares.
     svd : {"auto", "full"}
         "full" rules out the low-rank and iterative approximations.
+    progress : bool
+        Print the steps of the iterative route to standard error.
 
     Returns
     -------
@@ -89,8 +102,9 @@ def solve(
     """
     method = Method.parse(lam, delta, p, filter, rule, has_sigma=sigma is not None)
     model = Model.parse(A, sigma=sigma, penalty=penalty, smoothing=smoothing, shape=shape, center=center, svd=svd)
-    method, data = _suited(method, model), model.data(b)
-    return _finish(model, data, _routes.spectral_form(model, data, method), method)
+    method, region = _suited(method, model), parse_region(bounds, constraints, model, method)
+    model, data = with_data(replace(model, constrained=region is not None, progress=bool(progress)), b)
+    return _finish(model, data, _routes.spectral_form(model, data, method), method, region)
 
 
 def factorize(
@@ -114,6 +128,10 @@ def factorize(
     array([0.99, 5.  ])
     """
     model = Model.parse(A, sigma=sigma, penalty=penalty, smoothing=smoothing, shape=shape, center=center, svd=svd)
+    if checks.is_dask(model.A):
+        raise ValueError(
+            "the factors of a Dask array cannot be kept for later data; give solve all right-hand sides at once"
+        )
     return Factorization(replace(model, A=model.A.copy()) if isinstance(model.A, np.ndarray) else model)
 
 
@@ -136,12 +154,16 @@ class Factorization:
         p: float | None = None,
         filter: str | Filter = "tikhonov",
         rule: str = "gml",
+        bounds: Any = None,
+        constraints: Any = (),
     ) -> Solution:
         """As `regsolve.solve`, on these factors."""
         model = self._model
         method = _suited(Method.parse(lam, delta, p, filter, rule, has_sigma=model.noise.given), model)
-        data = model.data(b)
-        return _finish(model, data, self._form(data, method), method)
+        data, region = model.data(b), parse_region(bounds, constraints, model, method)
+        if region is not None and _routes.is_matrix_free(model):
+            raise ValueError("these factors cannot honour bounds or constraints; factorize the matrix with svd='full'")
+        return _finish(model, data, self._form(data, method), method, region)
 
     def path(
         self, b: Any, lams: ArrayLike | None = None, *, p: float = 0.0, filter: str | Filter = "tikhonov"
@@ -160,7 +182,7 @@ class Factorization:
         if values is not None and values.min() < 0:
             raise ValueError(f"lams[{values.argmin()}] is {values.min():g}; lams must be non-negative")
         method = Method.parse(0.0 if values is None else values.min(), None, p or None, filter, "gml", has_sigma=False)
-        form = _smoothed(model, data, self._form(data, method if values is not None else Method()), method)
+        form = self._form(data, Method() if values is None or model.regularizer.auto else method)
         if values is None:
             values = np.geomspace(form.s.min(initial=form.unit), form.unit, 50)
         rows = []
@@ -186,16 +208,29 @@ class Factorization:
         return pd.DataFrame(rows)
 
 
+def solve_counted(A: Array, B: Array, observations: float, method: Method) -> Solution:
+    """For rows in no particular order that stand for another number of observations, as centred or weighted ones do."""
+    model = replace(Model.parse(A), observations=observations)
+    data = replace(model.data(B), is_reduced=True)
+    return _finish(model, data, _routes.spectral_form(model, data, method), method, None)
+
+
 def _suited(method: Method, model: Model) -> Method:
     """A smoothing matrix states the prior in full, so no smoothness is estimated on top of it."""
+    if model.regularizer.auto and (method.lam is not None or method.p):
+        raise ValueError(
+            "smoothing='auto' chooses the prior, on which the meaning of lam, delta and p depends; drop those"
+        )
     return replace(method, p=method.p or 0.0) if model.regularizer.S is not None else method
 
 
-def _smoothed(model: Model, data: Data, form: SpectralForm, method: Method) -> SpectralForm:
-    return form
-
-
-def _finish(model: Model, data: Data, form: SpectralForm, method: Method) -> Solution:
-    solution = package(model, data, *checked_estimate(model, data, form, method))
+def _finish(model: Model, data: Data, form: SpectralForm, method: Method, region: QP | None) -> Solution:
+    if form.smoothing not in (None, POWER):
+        method = replace(method, p=0.0)
+    estimate, residual = checked_estimate(model, data, form, method)
+    if region is not None:
+        estimate = constrained(model, data, estimate, region)
+        residual = examined_residual(model, data, estimate)
+    solution = package(model, data, estimate, residual)
     emit(solution.warnings)
     return solution

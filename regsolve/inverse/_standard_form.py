@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from regsolve._types import Array
-from regsolve.inverse._prior import Prior
+from regsolve.inverse._prior import SHARED_NULL_VECTOR, Prior
 from regsolve.linalg._svd import adjoint, column_norms, rank_tolerance, svd
 
 
@@ -36,10 +36,7 @@ class StandardForm:
             return cls(AS, prior.S, prior.N, np.zeros((m, 0)))
         Q, s, Vh = svd(A @ prior.N)
         if len(s) < prior.N.shape[1] or s[-1] <= 10 * rank_tolerance(A.shape) * column_norms(A).max():
-            raise ValueError(
-                "A and the penalty share a null vector, so neither the data nor the penalty determine that part of x; "
-                "lower the order of the penalty, or add rows to it that penalize that vector"
-            )
+            raise ValueError(SHARED_NULL_VECTOR)
         F = prior.N @ (adjoint(Vh) / s)
         along = adjoint(Q) @ AS
         floor = rank_tolerance(A.shape) * float(column_norms(along).max(initial=0))

@@ -100,7 +100,7 @@ def require_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
 
 
 def numeric_column(frame: pd.DataFrame, name: Hashable, *, empty_ok: bool = False) -> pd.Series:
-    """A column that must exist and hold a finite number in every cell, or with `empty_ok` in every one that is filled."""
+    """A column that must exist and hold a finite number in every cell; with `empty_ok`, in every filled one."""
     import pandas as pd
 
     column = frame[name] if empty_ok else require_column(frame, name)

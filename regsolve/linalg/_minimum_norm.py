@@ -42,16 +42,20 @@ class MinimumNorm(NamedTuple):
     consistent: Array
 
 
-def minimum_norm(A: Array, B: Array, rcond: float | None = None) -> MinimumNorm:
-    """Minimize ‖AX − B‖ and then ‖X‖. With `rcond`, cut the singular values of A as it stands instead."""
+def minimum_norm(A: Array, B: Array, rcond: float | None = None, rows: int | None = None) -> MinimumNorm:
+    """Minimize ‖AX − B‖ and then ‖X‖. With `rcond`, cut the singular values of A as it stands instead.
+
+    `rows` is the number of rows that A was reduced from, if it was.
+    """
     n = A.shape[1]
+    shape = rows or len(A), n
     units = power_of_two(column_norms(A)) if rcond is None else np.full(n, column_scales(A).max())
     size = column_scales(B)
     A, B = A / units, B / size
 
     factors = svd(A)
     s = factors.s
-    rank = numerical_rank(s, A.shape) if rcond is None else int(np.count_nonzero(s > rcond * s[0]))
+    rank = numerical_rank(s, shape) if rcond is None else int(np.count_nonzero(s > rcond * s[0]))
     same_units = bool(np.all(units == units[0]))
     raw = s * units[0] if same_units else singular_values(s[:, None] * factors.Vh * units)
     factors = factors.leading(rank)
@@ -60,7 +64,7 @@ def minimum_norm(A: Array, B: Array, rcond: float | None = None) -> MinimumNorm:
     back = adjoint(factors.Vh) if rank in (0, n) or same_units else _shortest(factors.Vh, units)
     Y, R = _refine(A, B, factors, back)
     misfit = column_norms(R)
-    rounding = rank_tolerance(A.shape) * (s[0] * column_norms(Y) + column_norms(B))
+    rounding = rank_tolerance(shape) * (s[0] * column_norms(Y) + column_norms(B))
     return MinimumNorm(Y / units[:, None] * size, rank, raw, misfit * size, misfit <= rounding)
 
 
@@ -123,3 +127,15 @@ class _ExactProducts:
         result = np.column_stack([residual(M, *columns) for columns in zip(*(Z.T for Z in operands), strict=True)])
         half = len(result) // 2
         return result[:half] + 1j * result[half:] if self.complex else result
+
+
+def basic_least_squares(A: Array, b: Array) -> tuple[Array, Array]:
+    """A least-squares solution of any rank by pivoted QR, unrefined, and an orthonormal basis of the range of A."""
+    x = np.zeros(A.shape[1])
+    if A.size == 0:
+        return x, A[:, :0]
+    units = power_of_two(column_norms(A))
+    Q, R, pivots = scipy.linalg.qr(A / units, mode="economic", pivoting=True, check_finite=False)
+    if rank := numerical_rank(abs(R.diagonal()), A.shape):
+        x[pivots[:rank]] = scipy.linalg.solve_triangular(R[:rank, :rank], np.einsum("i,ij", b, Q[:, :rank]))
+    return x / units, Q[:, :rank]

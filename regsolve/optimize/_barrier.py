@@ -22,8 +22,8 @@ from regsolve.optimize._program import Candidate, Site
 
 #: The factor on t from one centre to the next.
 _GROWTH = 20.0
-#: A point is a centre when the squared Newton decrement is under the first. Under the second it is one if rounding stops
-#: the decrement from falling.
+#: A point is a centre when the squared Newton decrement is under the first. Under the second it is one if
+#: rounding stops the decrement from falling.
 _CENTRED, _NEARLY_CENTRED = 1e-10, 1e-2
 #: The logarithm is levelled off from this many times a slack's natural size.
 _LEVEL = 1e3
@@ -95,7 +95,7 @@ def central_path(site: Site, equalities: Equalities, monitor: Monitor) -> Iterat
 
 @dataclass(frozen=True)
 class _Model:
-    """The quadratic model of f + μ·barrier at a point. H is the Hessian of the Lagrangian, and `whole` adds the walls."""
+    """The quadratic model of f + μ·barrier at a point. H is the Lagrangian's Hessian; `whole` adds the walls."""
 
     site: Site
     mu: float

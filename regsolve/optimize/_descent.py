@@ -31,9 +31,16 @@ class Ending(NamedTuple):
 
 
 def follow(
-    iteration: Iterator[tuple[Candidate, bool]], monitor: Monitor, *, enough: Callable[[Site], bool] | None = None
+    iteration: Iterator[tuple[Candidate, bool]],
+    monitor: Monitor,
+    *,
+    enough: Callable[[Site], bool] | None = None,
+    centred: bool = False,
 ) -> Ending:
-    """`iteration` gives candidates, and whether each one's gap can be vouched for. `enough` ends it at once."""
+    """`iteration` gives candidates, and whether each one's gap can be vouched for. `enough` ends it at once.
+
+    `centred` says that the vouched candidates are centres of the barrier method.
+    """
     best: Candidate | None = None
     records, idle, first = np.full(3, np.inf), 0, None
     for candidate, vouched in iteration:
@@ -43,7 +50,13 @@ def follow(
         if enough is not None and enough(site):
             return Ending(candidate, Status.optimal, "")
         if vouched and candidate.error <= 1 and not (escaped and candidate.dual > first.dual / _PROBED):
-            return Ending(candidate if _is_sharp(candidate) else polish(candidate, monitor), Status.optimal, OPTIMAL)
+            # From one centre to the next, x moves by about its remaining error times the growth of t.
+            drifting = centred and best is not None and abs(site.x - best.site.x).max() > 20 * _SETTLED * site.length
+            return Ending(
+                candidate if _is_sharp(candidate) and not drifting else polish(candidate, monitor),
+                Status.optimal,
+                OPTIMAL,
+            )
         if vouched:
             best = candidate if best is None or candidate.error < best.error else best
         if escaped and (ray := _ray(site, first.site.x, monitor.rtol)) is not None:
@@ -67,7 +80,7 @@ def _is_sharp(candidate: Candidate) -> bool:
     site = candidate.site
     force = candidate.z * site.row_sizes
     touching = abs(site.c) <= _SETTLED * site.length * site.row_sizes
-    return bool(np.all(touching | (force <= 0.01 * _SETTLED * abs(site.gradient).sum())))
+    return bool(np.all(touching | (force <= _SETTLED * abs(site.gradient).sum())))
 
 
 def polish(candidate: Candidate, monitor: Monitor) -> Candidate:
@@ -106,7 +119,7 @@ def polish(candidate: Candidate, monitor: Monitor) -> Candidate:
 
 
 def _ray(site: Site, origin: Array, rtol: float) -> Array | None:
-    """The direction in which x has escaped, if each tenfold step along it stays feasible and gains no less than the last.
+    """The direction of escape, if each tenfold step along it stays feasible and gains no less than the last.
 
     Values of a function cannot prove more than that.
     """

@@ -50,7 +50,7 @@ class Blocks:
     def products(self, v: Array) -> Array:
         """(Px, C'y, Cx) for v = (x, y, …)."""
         if self._csr is not None:
-            return kernels.sparse_products(*self._csr, v)
+            return kernels.sparse_products(v, *self._csr)
         return dense_kernels.products(self.P, self.C, v)
 
     def dense(self, order: int) -> tuple[Array, Array]:

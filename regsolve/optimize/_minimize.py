@@ -128,7 +128,7 @@ class _Solver:
         if certificate is not None:
             return self._infeasible(found.site, certificate)
         if found.feasible:
-            path = follow(central_path(found.site, self.equalities, self.monitor), self.monitor)
+            path = follow(central_path(found.site, self.equalities, self.monitor), self.monitor, centred=True)
             if ending is None or path.status is not Status.inaccurate or path.best.error < ending.best.error:
                 self.method, ending = "barrier", path
             return self._result(ending)

@@ -1,12 +1,11 @@
 """What all iterations share: tolerances, limits, the history, the progress display and the callback."""
 
+import copy
 import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
 
 from regsolve import _checks as checks
 from regsolve._types import Array
@@ -45,7 +44,7 @@ class Monitor:
     nit: int = 0
     stopped: bool = False
     #: Turns the solver's x into the caller's.
-    lift: Callable[[Array], Array] = np.copy
+    lift: Callable[[Array], Array] = copy.copy
 
     @classmethod
     def parse(

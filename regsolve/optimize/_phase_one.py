@@ -110,7 +110,7 @@ def _with_column(M: Matrix, column: Array) -> Matrix:
 
 
 def _proves_infeasibility(site: Site, y: Array, z: Array) -> bool:
-    """Whether the convex z'c + y'(Ax − b) is positive here, and too flat to reach zero within 100 times the size of x."""
+    """Whether the convex z'c + y'(Ax − b) is positive, and too flat to reach zero within 100 times x's size."""
     A = site.program.A
     slope = abs(site.force(z) + y @ A).sum()
     size = z @ site.row_sizes + abs(y) @ abs(A).sum(axis=1)

@@ -17,7 +17,7 @@ from regsolve._types import Array
 
 @vector_kernel
 def sparse_products(
-    P_data: Array, P_starts: Array, P_columns: Array, C_data: Array, C_starts: Array, C_columns: Array, v: Array
+    v: Array, P_data: Array, P_starts: Array, P_columns: Array, C_data: Array, C_starts: Array, C_columns: Array
 ) -> Array:
     n, m = P_starts.size - 1, C_starts.size - 1
     products = np.zeros(2 * n + m)

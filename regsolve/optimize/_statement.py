@@ -19,7 +19,7 @@ _INSET = 1e-2
 
 @dataclass(frozen=True)
 class Statement:
-    """`linear` holds the linear constraints and the bounds on all variables, and `order` sorts our inequalities back."""
+    """`linear` holds the linear constraints and the bounds on all variables; `order` sorts the inequalities back."""
 
     constraints: Constraints
     functions: UserFunctions

@@ -33,10 +33,10 @@ def test_raking_is_iterative_proportional_fitting(sample, dtype):
 
 @pytest.mark.parametrize("divergence", ["entropy", "likelihood"])
 def test_means_shares_ranges_and_caps(sample, divergence):
-    targets = {"age": (55, None), "owner": 0.5, "region": {"N": (0.1, 0.9), "S": 0.25}}
+    targets = {"age": (53.2, None), "owner": 0.5, "region": {"N": (0.1, 0.9), "S": 0.25}}
     found = rs.reweight(sample, targets, weights="d", bounds=(0.5, 1.6), divergence=divergence)
     w = found.weights
-    assert_allclose([np.average(sample[name], weights=w) for name in ("age", "owner")], [55, 0.5])
+    assert_allclose([np.average(sample[name], weights=w) for name in ("age", "owner")], [53.2, 0.5])
     assert_allclose([w[sample.region == "S"].sum() / w.sum(), w.sum()], [0.25, sample.d.sum()])
     assert_allclose([(w / sample.d).min(), (w / sample.d).max()], [0.5, 1.6])
     assert found.result.active == ("mean of age",)

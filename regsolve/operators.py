@@ -1,0 +1,5 @@
+"""Structured operators that `solve` and `lstsq` take in place of a matrix, and the adjoint test for any operator."""
+
+from regsolve.inverse._operators import Convolution, Kronecker, adjoint_error
+
+__all__ = ["Convolution", "Kronecker", "adjoint_error"]

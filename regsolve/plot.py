@@ -1,0 +1,233 @@
+"""Plots of a solution, of the evidence for it, and of an optimizer's convergence. They need the extra "plot".
+
+Each draws on `ax`, or on a new figure, and returns the axes. `side` picks one of several right-hand sides.
+"""
+
+import textwrap
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from regsolve import _checks as checks
+from regsolve._errors import import_extra
+from regsolve._types import Array
+from regsolve.inverse._solution import Solution
+from regsolve.optimize._result import Result
+from regsolve.spectral._rules import Path
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["convergence", "filter_factors", "fit", "l_curve", "picard", "residual", "score", "sheet", "solution"]
+
+_OURS, _DATA, _MARK = "C0", "0.55", "C3"
+#: Twice the log-likelihood ratio at the contours of the score; 6 bounds a 95% region for two parameters.
+_CONTOURS = [0, 2.3, 6, 20, 60, 200, 600]
+
+
+def _axes(
+    ax: "Axes | None", title: str, x: str = "", y: str = "", scales: tuple[str, str] = ("linear", "linear")
+) -> "Axes":
+    if ax is None:
+        ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    ax.set(title=title, xlabel=x, ylabel=y, xscale=scales[0], yscale=scales[1])
+    return ax
+
+
+def _pick(result: Solution, values: Any, side: int) -> Array:
+    return (
+        np.asarray(values)
+        if result._layout.single and result._side(side) == 0
+        else np.asarray(values)[..., result._side(side)]
+    )
+
+
+def _positions(t: ArrayLike | None, labels: Any, n: int) -> Array:
+    if t is not None:
+        return checks.vector("t", t, n)
+    return np.asarray(labels) if labels is not None and labels.dtype.kind in "iuf" else np.arange(n)
+
+
+def _image(ax: "Axes", values: Array, **style: Any) -> "Axes":
+    """A volume is shown by its middle slice."""
+    while values.ndim > 2:
+        values = values[len(values) // 2]
+    ax.figure.colorbar(ax.imshow(values.real, **{"cmap": "gray"} | style), ax=ax)
+    ax.set(xlabel="", ylabel="")
+    return ax
+
+
+def solution(
+    result: Solution,
+    ax: "Axes | None" = None,
+    *,
+    t: ArrayLike | None = None,
+    truth: ArrayLike | None = None,
+    side: int = 0,
+) -> "Axes":
+    """x against the points `t` with its 95% band, or as an image; `truth` is drawn beside it."""
+    x = _pick(result, result.x, side)
+    ax = _axes(ax, "Solution" + " (real part)" * (x.dtype.kind == "c"), y="x")
+    if x.ndim > 1:
+        return _image(ax, x)
+    t = _positions(t, result._layout.unknowns, len(x))
+    with suppress(ValueError):  # Complex solutions and those of the iterative route have no band.
+        low, high = (_pick(result, end, side) for end in result.interval())
+        ax.fill_between(t, low, high, color=_OURS, alpha=0.25, linewidth=0, label="95% band")
+    ax.plot(t, x.real, color=_OURS, label="solution")
+    if truth is not None:
+        ax.plot(t, checks.vector("truth", truth, len(x)), "k--", linewidth=1, label="truth")
+    ax.legend()
+    return ax
+
+
+def fit(result: Solution, ax: "Axes | None" = None, *, t: ArrayLike | None = None, side: int = 0) -> "Axes":
+    """The data b and the fit Ax, against the points `t` of the rows; for an image, the data."""
+    left = _pick(result, result.residual, side).real
+    assert result._b is not None
+    b = result._b[:, side].reshape(left.shape).real
+    if b.ndim > 1:
+        return _image(_axes(ax, "Data"), b)
+    ax, t = _axes(ax, "Data and fit", "row" * (t is None), "b"), _positions(t, result._layout.rows, len(b))
+    ax.plot(t, b, ".", color=_DATA, markersize=4, label="data")
+    ax.plot(t, b - left, color=_OURS, label="fit")
+    ax.legend()
+    return ax
+
+
+def residual(result: Solution, ax: "Axes | None" = None, *, t: ArrayLike | None = None, side: int = 0) -> "Axes":
+    """b − Ax. It should look like noise."""
+    left = _pick(result, result.residual, side).real
+    ax = _axes(ax, "Residual", "row" * (t is None), "b − Ax")
+    if left.ndim > 1:
+        return _image(ax, left, cmap="RdBu", vmin=-abs(left).max(), vmax=abs(left).max())
+    ax.plot(_positions(t, result._layout.rows, len(left)), left, ".", color=_DATA, markersize=4)
+    ax.axhline(0, color=_OURS, linewidth=1)
+    return ax
+
+
+def _spectral_axes(result: Solution, ax: "Axes | None", title: str, y: str, scale: str, side: int) -> "Axes":
+    ax = _axes(ax, title, "singular value σ", y, ("log", scale))
+    ax.xaxis.set_inverted(True)
+    if lam := _pick(result, result.lam, side):
+        ax.axvline(float(lam), color=_MARK, linewidth=1, label="lam")
+    return ax
+
+
+def picard(result: Solution, ax: "Axes | None" = None, *, side: int = 0) -> "Axes":
+    """The coefficients |u'b| against σ. They should fall, and level off at the noise near lam."""
+    ax = _spectral_axes(result, ax, "Picard plot", "|u'b|", "log", side)
+    form = result._estimate.form
+    spectrum = form.spectrum.binned()
+    # A bin shows the root mean square of its coefficients.
+    energy = spectrum.energy[side] / (spectrum.counts if form.counts is None else 1)
+    shown = energy > 0
+    ax.plot(
+        spectrum.s[shown] * form.unit,
+        np.sqrt(energy[shown]) * result._size[side],
+        ".",
+        color=_DATA,
+        markersize=4,
+        label="data",
+    )
+    if (noise := float(_pick(result, result.noise_std, side))) and form.counts is None:
+        ax.axhline(noise, color=_OURS, linewidth=1, label="noise")
+    ax.legend()
+    return ax
+
+
+def filter_factors(result: Solution, ax: "Axes | None" = None, *, side: int = 0) -> "Axes":
+    """The share of each component that the solution keeps."""
+    ax = _spectral_axes(result, ax, "Filter factors", "", "linear", side)
+    order = np.argsort(result.singular_values)[:: 1 + len(result.singular_values) // 2000]
+    ax.plot(
+        result.singular_values[order],
+        _pick(result, result.filter_factors, side)[order],
+        ".-",
+        color=_OURS,
+        markersize=4,
+    )
+    return ax
+
+
+def l_curve(result: Solution, ax: "Axes | None" = None, *, side: int = 0) -> "Axes":
+    """The size of the solution against its residual as lam varies, without constraints, and the chosen point."""
+    ax = _axes(ax, "L-curve", "‖Ax − b‖", "size of x", ("log", "log"))
+    estimate, size = result._estimate, result._size[result._side(side)]
+    spectrum, lam = estimate.form.spectrum.select(np.array([side])).binned(), estimate.choice.lam[side]
+    if not spectrum.energy.any():
+        return ax
+    path = Path(spectrum, estimate.method.filter, estimate.choice.p[side])
+    lams = np.geomspace(max(spectrum.s.min() / 3, lam * 1e-4), 1, 200)
+    for u, style in ((lams, f"{_OURS}-"), (np.array([lam] * bool(lam)), f"{_MARK}o")):
+        if len(u):
+            point = np.log(u)[None]
+            ax.plot(
+                np.sqrt(path.residual2(point)[0]) * size,
+                np.sqrt(path.norm2(point)[0]) * size / estimate.form.unit,
+                style,
+            )
+    return ax
+
+
+def score(result: Solution, ax: "Axes | None" = None, *, side: int = 0) -> "Axes":
+    """The GML score over p and lam = Δ^(1/(p+1)), as twice the log-likelihood behind the best, and the chosen point."""
+    ax = _axes(ax, "GML score", "lam = Δ^(1/(p+1))", "p", ("log", "linear"))
+    form, lam, p = result._estimate.form, float(_pick(result, result.lam, side)), float(_pick(result, result.p, side))
+    if not form.spectrum.energy[side].any():
+        return ax
+    lams = (lam or form.s.min()) * np.geomspace(1e-2, 1e2, 81)
+    table = result.score_grid(lams, np.linspace(0, max(2.0, 2 * p), 41), side=side)
+    behind = form.rows * (table.to_numpy() - table.to_numpy().min())
+    colours = import_extra("matplotlib", "plot").colormaps["Blues"](np.linspace(0.9, 0.05, len(_CONTOURS)))
+    ax.figure.colorbar(
+        ax.contourf(lams, table.index, behind, _CONTOURS, colors=colours, extend="max"), ax=ax, format="%g"
+    )
+    if lam:
+        ax.plot(lam, p, "o", color=_MARK, clip_on=False)
+    return ax
+
+
+def convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
+    """An optimizer's residuals and gap, for each row of its history."""
+    ax = _axes(
+        ax, f"Convergence: {result.status}", "centre" if "t" in result.history else "iteration", "", ("linear", "log")
+    )
+    for name in ("primal_residual", "dual_residual", "gap"):
+        if name in result.history and (values := result.history[name]).max() > 0:
+            ax.plot(values.where(values > 0), ".-", label=name.replace("_", " "))
+    ax.locator_params(axis="x", integer=True)
+    if ax.lines:
+        ax.legend()
+    return ax
+
+
+def sheet(
+    result: Solution,
+    *,
+    t: ArrayLike | None = None,
+    truth: ArrayLike | None = None,
+    side: int = 0,
+    figure: "Figure | None" = None,
+) -> "Figure":
+    """All plots of a solution on one `figure`, with its parameters and warnings."""
+    figure = figure or import_extra("matplotlib.pyplot", "plot").figure()
+    figure.set_size_inches(13, 7)
+    figure.set_layout_engine("constrained")
+    axes = figure.subplot_mosaic("xxfr\npFls")
+    solution(result, axes["x"], t=t, truth=truth, side=side)
+    for key, draw in zip("frpFls", (fit, residual, picard, filter_factors, l_curve, score), strict=True):
+        if key in "fr" and result._residual is None:
+            axes[key].set_axis_off()
+        else:
+            draw(result, axes[key], side=side)
+    figures = {"Δ": result.delta, "p": result.p, "noise": result.noise_std, "dof": result.dof}
+    parts = [f"{name} = {float(_pick(result, value, side)):.3g}" for name, value in figures.items()]
+    title = "     ".join(filter(None, [*parts, result.smoothing]))
+    figure.suptitle(
+        "\n".join([title, *(textwrap.fill(f"Warning: {text}", 150) for text in result.warnings)]), fontsize=11
+    )
+    return figure
