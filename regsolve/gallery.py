@@ -65,6 +65,10 @@ def _on(start: float, end: float) -> Callable[[_Equation], _Maker]:
     def register(equation: _Equation) -> _Maker:
         def make(n: int = 100, *, noise: float = 1e-3, seed: int = 0) -> Problem:
             h = (end - start) / checks.count("n", n, least=2)
+            if n * n > checks.MAX_DENSE_ENTRIES:
+                raise ValueError(
+                    f"n={n} is too large for a dense test problem; the most is {int(checks.MAX_DENSE_ENTRIES**0.5)}"
+                )
             t = start + h * np.arange(0.5, n)
             A, x = equation(t[:, None], t, h)
             clean = A @ x

@@ -4,6 +4,10 @@ import argparse
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+from regsolve import plot
+from regsolve._errors import import_extra
+from regsolve.inverse._solution import Solution
+from regsolve.io._write import atomic_write, check_output
 from regsolve.optimize._result import Result, Status
 
 
@@ -48,3 +52,20 @@ def table_options(arguments: argparse.Namespace) -> dict[str, Any]:
 def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     """The options that were set, so that the others keep the library's defaults."""
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def add_plot_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--plot", metavar="FILE", help="write the diagnostic sheet, as .png, .pdf or .svg")
+
+
+def check_plot(path: str | None, inputs: list[Any]) -> None:
+    if path is not None:
+        check_output(path, inputs, suffixes=(".png", ".pdf", ".svg"))
+        import_extra("matplotlib", "plot")
+
+
+def save_plot(solution: Solution, path: str, **options: Any) -> None:
+    """Without pyplot, so that no display is needed."""
+    figure = plot.sheet(solution, figure=import_extra("matplotlib.figure", "plot").Figure(), **options)
+    with atomic_write(path) as file:
+        figure.savefig(file, format=path.rpartition(".")[2].lower())

@@ -1,13 +1,24 @@
 """Solve Ax ≈ b from files, with the regularization chosen from the data."""
 
 import argparse
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from regsolve._checks import densify, is_pandas
-from regsolve.cli._common import Report, add_table_options, given, lines, table_options
+from regsolve.cli._common import (
+    Report,
+    add_plot_option,
+    add_table_options,
+    check_plot,
+    given,
+    lines,
+    save_plot,
+    table_options,
+)
 from regsolve.inverse._solution import Solution
 from regsolve.inverse._solve import solve
 from regsolve.io._tables import read_numeric
@@ -17,6 +28,7 @@ from regsolve.spectral._choose import FILTERS, RULES
 NAME = "solve"
 #: A solution with more numbers than this is not printed as text.
 _PRINTED = 30
+_VALUE_OR_FILE = ("sigma", "smoothing", "penalty", "center", "lower", "upper")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,6 +36,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("b", nargs="?", help="the data, a column for each right-hand side")
     parser.add_argument("--response", action="append", metavar="COLUMN", help="take b from this column of A's table")
     parser.add_argument("-o", "--output", metavar="FILE", help="write x, as .csv, .tsv, .txt or .npy")
+    parser.add_argument("--std", action="store_true", help="give the standard deviation of x as well")
+    add_plot_option(parser)
     group = parser.add_argument_group("regularization")
     group.add_argument("--lam", type=float, help="fix the parameter, in the units of a singular value")
     group.add_argument("--delta", type=float, help="fix it as the noise ratio lam^(p+1)")
@@ -32,31 +46,56 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--filter", choices=FILTERS)
     group.add_argument("--sigma", metavar="NUMBER|FILE", help="the standard deviation of b, or its covariance")
     group.add_argument("--svd", choices=["auto", "full"], help="full turns approximation off")
+    group.add_argument("--progress", action="store_true", help="show the steps of the iterative route")
+    group = parser.add_argument_group("what is known of x")
+    group.add_argument("--smoothing", metavar="auto|FILE", help="choose a smoothness prior, or give the matrix S")
+    group.add_argument("--penalty", metavar="ORDER|FILE", help="penalize a derivative, or give the matrix L")
+    group.add_argument("--shape", type=int, nargs="+", metavar="N", help="the grid of the unknowns")
+    group.add_argument("--center", metavar="NUMBER|FILE", help="what x is pulled towards")
+    group.add_argument("--lower", metavar="NUMBER|FILE", help="a lower bound; 0 keeps x non-negative")
+    group.add_argument("--upper", metavar="NUMBER|FILE", help="an upper bound")
+    group.add_argument("--monotone", choices=["increasing", "decreasing"])
+    group.add_argument("--sum", type=float, metavar="TOTAL", help="what x must add up to")
+    group.add_argument("--constraints", metavar="FILE", help="rows [g, h] that ask for g'x <= h")
     add_table_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> Report:
     if (arguments.b is None) == (arguments.response is None):
         raise ValueError("give either a file for b or --response COLUMN")
-    files = {name: value for name, value in given(arguments, "sigma").items() if _number(value) is None}
+    values = {name: _literal(name, text) for name, text in given(arguments, *_VALUE_OR_FILE).items()}
+    files = {name: getattr(arguments, name) for name, value in values.items() if value is None}
+    inputs = [arguments.A, arguments.b, arguments.constraints, *files.values()]
     if arguments.output:
-        check_output(arguments.output, [arguments.A, arguments.b, *files.values()])
+        check_output(arguments.output, inputs)
+    check_plot(arguments.plot, inputs)
 
-    reading = table_options(arguments)
-    A = read_numeric(arguments.A, **reading)
-    if arguments.response:
-        A, b = _split(A, arguments.response, arguments.A)
-    else:
-        b = _as_columns(read_numeric(arguments.b, **reading), A.shape[0])
+    read: Callable[[str], Any] = partial(read_numeric, **table_options(arguments))
+    A = read(arguments.A)
+    A = A.reshape(-1, 1) if A.ndim == 1 else A
+    A, b = (
+        _split(A, arguments.response, arguments.A)
+        if arguments.response
+        else (A, _as_columns(read(arguments.b), A.shape[0]))
+    )
+    for name, path in files.items():
+        axis = int(name != "sigma")
+        table = read(path)
+        values[name] = (
+            _unlabelled(table)
+            if name in ("penalty", "smoothing")
+            else _fitted_to(A, _as_columns(table, A.shape[axis]), axis)
+        )
+    if "lower" in values or "upper" in values:
+        values["bounds"] = [values.pop("lower", None), values.pop("upper", None)]
+    constraints = _constraints(arguments, A.shape[1], read)
+    options = given(arguments, "lam", "delta", "p", "rule", "filter", "svd", "shape", "progress")
+    solution = solve(A, _fitted_to(A, b, 0), **values, **options, constraints=constraints)
+
     unknowns = _labels(A, 1)
-    options = given(arguments, "lam", "delta", "p", "rule", "filter", "svd")
-    options |= {name: _number(value) for name, value in given(arguments, "sigma").items()}
-    options |= {
-        name: _fitted_to(A, _as_columns(read_numeric(path, **reading), A.shape[0]), 0) for name, path in files.items()
-    }
-    solution = solve(A.reshape(-1, 1) if A.ndim == 1 else A, _fitted_to(A, b, 0), **options)
-
-    table = _table(solution, unknowns, _labels(b, 1))
+    table = _table(solution, unknowns, _labels(b, 1), arguments.std)
+    if arguments.plot:
+        save_plot(solution, arguments.plot)
     if arguments.output:
         write_table(table, arguments.output, index=unknowns is not None)
     text, fields, _ = describe(solution)
@@ -66,7 +105,27 @@ def run(arguments: argparse.Namespace) -> Report:
         )
     else:
         text += "\n" + table.to_string(float_format="{:.10g}".format)
+    fields |= {"std": np.asarray(solution.std).tolist()} if arguments.std else {}
     return Report(text, fields | ({} if unknowns is None else {"unknowns": list(unknowns)}))
+
+
+def _constraints(arguments: argparse.Namespace, n: int, read: Callable[[str], Any]) -> list[Any]:
+    if not (arguments.monotone or arguments.constraints or arguments.sum is not None):
+        return []
+    from scipy.optimize import LinearConstraint
+
+    found = [] if arguments.sum is None else [LinearConstraint(np.ones(n), arguments.sum, arguments.sum)]
+    if arguments.monotone:
+        steps = sp.eye(n - 1, n, 1) - sp.eye(n - 1, n)
+        found.append(LinearConstraint(steps if arguments.monotone == "increasing" else -steps, 0, np.inf))
+    if arguments.constraints:
+        rows = np.atleast_2d(densify("the constraints", _unlabelled(read(arguments.constraints))))
+        if rows.shape[1] != n + 1:
+            raise ValueError(
+                f"{arguments.constraints} has {rows.shape[1]} columns; a row needs {n} coefficients and a limit"
+            )
+        found.append(LinearConstraint(rows[:, :-1], -np.inf, rows[:, -1]))
+    return found
 
 
 def describe(solution: Solution) -> Report:
@@ -74,14 +133,21 @@ def describe(solution: Solution) -> Report:
     text = "\n".join(line for line in solution.summary().splitlines() if not line.startswith("warning"))
     names = "delta", "p", "lam", "noise_std", "residual_norm", "dof", "x"
     fields = {name: np.asarray(getattr(solution, name)).tolist() for name in names}
-    return Report(text, fields | {"rule": solution.rule, "route": solution.route})
+    return Report(text, fields | {"rule": solution.rule, "route": solution.route, "smoothing": solution.smoothing})
 
 
-def _number(text: str) -> float | None:
+def _literal(name: str, text: str) -> Any:
+    """The value of an option that may also be a file, or None if it names one."""
+    if name == "smoothing":
+        return text if text == "auto" else None
     try:
-        return float(text)
+        return int(text) if name == "penalty" and text.isdigit() else float(text)
     except ValueError:
         return None
+
+
+def _unlabelled(table: Any) -> Any:
+    return table.to_numpy() if is_pandas(table) else table
 
 
 def _labels(table: Any, axis: int) -> Any:
@@ -115,13 +181,14 @@ def _as_columns(values: Any, length: int) -> Any:
 def _fitted_to(A: Any, values: Any, axis: int) -> Any:
     """Matched to an axis of A by label if both files have labels, and otherwise by position."""
     matched = _labels(A, axis) is not None and _labels(values, 0) is not None
-    return values if matched or not is_pandas(values) else values.to_numpy()
+    return values if matched else _unlabelled(values)
 
 
-def _table(solution: Solution, unknowns: Any, sides: Any) -> Any:
+def _table(solution: Solution, unknowns: Any, sides: Any, with_std: bool) -> Any:
     import pandas as pd
 
-    X = np.asarray(solution.x).reshape(-1, np.size(solution.lam))
-    if sides is None:
-        sides = ["x"] if X.shape[1] == 1 else [f"x{k + 1}" for k in range(X.shape[1])]
-    return pd.DataFrame(X, None if unknowns is None else unknowns.rename("unknown"), sides)
+    k = np.size(solution.lam)
+    names = list(sides) if sides is not None else ["x"] if k == 1 else [f"x{side + 1}" for side in range(k)]
+    parts = [np.asarray(part).reshape(-1, k) for part in ([solution.x, solution.std] if with_std else [solution.x])]
+    names += ["std" if k == 1 else f"std {name}" for name in names] * with_std
+    return pd.DataFrame(np.hstack(parts), None if unknowns is None else unknowns.rename("unknown"), names)
