@@ -118,7 +118,7 @@ def _spectral_axes(result: Solution, ax: "Axes | None", title: str, y: str, scal
 
 
 def picard(result: Solution, ax: "Axes | None" = None, *, side: int = 0) -> "Axes":
-    """The coefficients |u'b| against σ. They should fall, and level off at the noise near lam."""
+    """The sizes of the coefficients u'b against σ. They should fall, and level off at the noise near lam."""
     ax = _spectral_axes(result, ax, "Picard plot", "|u'b|", "log", side)
     form = result._estimate.form
     spectrum = form.spectrum.binned()

@@ -1,0 +1,106 @@
+"""`solve_qp` beside PIQP and Clarabel. Every answer is judged by its own residuals."""
+
+import time
+
+import numpy as np
+import qpsolvers
+import scipy.io
+import scipy.sparse as sp
+from common import DATA, geometric_mean, header, main, race, ratio, row, seconds
+
+import regsolve as rs
+
+#: On these two, the peers take many minutes to give up on the tighter tolerance.
+SLOW = {"CVXQP1_L", "CVXQP3_L"}
+
+
+def piqp(qp, atol):
+    options = {"eps_abs": atol, "eps_rel": 0, "eps_duality_gap_abs": atol, "eps_duality_gap_rel": 0}
+    return qpsolvers.solve_problem(qpsolvers.Problem(**qp), "piqp", **options)
+
+
+def clarabel(qp, atol):
+    options = {"tol_feas": atol, "tol_gap_abs": atol, "tol_gap_rel": 0, "time_limit": 60}
+    return qpsolvers.solve_problem(qpsolvers.Problem(**qp), "clarabel", **options)
+
+
+def regsolve(qp, atol):
+    return rs.solve_qp(**qp, atol=atol)
+
+
+def meets(qp, found, atol):
+    """Whether a point that its solver calls optimal has residuals and a gap under `atol`."""
+    if not (found.success if isinstance(found, rs.Result) else found.found):
+        return False
+
+    solution = qpsolvers.Solution(
+        qpsolvers.Problem(**qp), found=True, x=found.x, y=found.y, z=found.z, z_box=found.z_box
+    )
+    return solution.is_optimal(atol)
+
+
+def load(path):
+    """The files hold l ≤ Cx ≤ u, of which the last n rows are the bounds."""
+    raw = scipy.io.loadmat(path)
+    q, low, up = (raw[key].ravel().astype(float) for key in "qlu")
+    low, up, n = np.where(low > -1e19, low, -np.inf), np.where(up < 1e19, up, np.inf), len(q)
+    C, (low, lb), (up, ub) = sp.csr_matrix(raw["A"], dtype=float)[:-n], np.split(low, [-n]), np.split(up, [-n])
+    equal = up - low < 1e-10
+    sides, limits = sp.vstack([C[~equal], -C[~equal]], "csr"), np.r_[up[~equal], -low[~equal]]
+    qp = {"P": sp.csc_matrix(raw["P"], dtype=float), "q": q, "lb": lb, "ub": ub}
+    for names, M, v in (("Ab", C[equal], up[equal]), ("Gh", sides[limits < np.inf], limits[limits < np.inf])):
+        qp |= dict(zip(names, (M.tocsc(), v) if len(v) else (None, None), strict=True))
+    return qp
+
+
+def maros_meszaros():
+    problems = [load(path) for path in sorted((DATA / "maros_meszaros").glob("*.mat")) if path.stem not in SLOW]
+    for qp in problems:
+        rs.solve_qp(**qp, max_iter=0)  # Loads the compiled kernels.
+    header("Tolerance", "Solver", f"Solved of {len(problems)}", "Its time, shifted by 10 ms", "Its time, unshifted")
+    for atol in (1e-6, 1e-9):
+        times = {solver: [] for solver in (regsolve, piqp, clarabel)}
+        for qp in problems:
+            for solver, own in times.items():
+                start = time.perf_counter()
+                found = solver(qp, atol)
+                elapsed = time.perf_counter() - start
+                own.append(elapsed if meets(qp, found, atol) else np.nan)
+        ours = np.array(times[regsolve])
+        for solver, own in times.items():
+            both = np.isfinite(ours + own)
+            ratios = (geometric_mean((np.array(own)[both] + shift) / (ours[both] + shift)) for shift in (0.01, 0))
+            row(f"{atol:g}", solver.__name__, np.isfinite(own).sum(), *map(ratio, ratios))
+
+
+def dense():
+    header("Problem", "regsolve", "PIQP", "Clarabel")
+    rng = np.random.default_rng(1)
+    problems = {}
+    for n in (10, 50, 200, 1000):
+        R, G, A, inside = (rng.standard_normal(shape) for shape in ((n, n), (2 * n, n), (n // 10, n), n))
+        problems[f"dense, n = {n}"] = {
+            "P": R.T @ R / n,
+            "q": rng.standard_normal(n),
+            "G": G,
+            "h": G @ inside + 0.5,
+            "A": A,
+            "b": A @ inside,
+        }
+    bands = sp.diags([-1.0, 2.5, -1], [-1, 0, 1], (1000, 1000)).toarray()
+    problems["banded, n = 1000, given as arrays"] = {
+        "P": bands,
+        "q": rng.standard_normal(1000),
+        "G": np.r_[np.eye(1000), -np.eye(1000)],
+        "h": np.full(2000, 0.5),
+    }
+    for name, qp in problems.items():
+        (ours, *others), found = race(
+            *(lambda solver=solver, qp=qp: solver(qp, 1e-8) for solver in (regsolve, piqp, clarabel)), rounds=8
+        )
+        assert all(np.allclose(found[0].x, other.x, atol=1e-3) for other in found[1:])
+        row(name, seconds(ours), *(ratio(t / ours) for t in others))
+
+
+if __name__ == "__main__":
+    main(dense, maros_meszaros)
