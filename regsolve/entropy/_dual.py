@@ -1,10 +1,15 @@
-"""Newton's method on the dual, which has one unknown for each constraint however many outcomes there are."""
+"""Newton's method on the dual, which has one unknown for each constraint however many outcomes there are.
 
-from dataclasses import dataclass, field
+The likelihood's x = p/u has a pole, at which the price u of an outcome with little or no prior mass may all but sit. So
+under a knee it is continued by a straight line, and the knee is lowered whenever Newton's method has caught up with
+it. A price near 1e-13 is a difference of numbers near 1, so each chunk then freezes its prices, and the multipliers
+start again from zero as corrections to them.
+"""
+
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from regsolve._types import EPS, TINY, Array
 from regsolve.entropy._outcomes import Chunk, Outcomes, Sums
@@ -20,8 +25,10 @@ from regsolve.optimize._result import OPTIMAL, STALLED, Status
 _LONGEST = 5.0
 #: A constraint whose own terms vanish is measured against this share of its spread under the prior.
 _SHARE_OF_PRIOR = 1e-4
-#: The knee of the likelihood starts here, and falls by this factor whenever Newton's method has caught up with it.
-_FIRST_KNEE, _KNEE_FALL = 0.1, 10.0
+#: The knee falls by the factor from the first value to the last. Prices are frozen once it is under the middle one.
+_FIRST_KNEE, _FREEZING_KNEE, _LAST_KNEE, _KNEE_FALL = 0.1, 1e-4, 2e-12, 10.0
+#: The knee is lowered when the constraints are met to a relative miss of this many times the knee.
+_CAUGHT_UP = 1.0
 #: From this iteration on, or from prices of this size, the direction of the dual is examined for a proof.
 _SUSPICIOUS_ITERATION, _SUSPICIOUS_PRICE = 8, 30.0
 #: Outcomes at their bounds add no curvature. This share of the prior's, times the relative miss, stands in for theirs.
@@ -30,48 +37,17 @@ _PATIENCE, _MAX_HALVINGS = 25, 40
 
 
 class Dual(NamedTuple):
-    """Multipliers, the last for Σx = 1, with the sums there; `value` is minus the dual function."""
+    """Multipliers beyond the frozen ones, the last for Σx = 1, with the sums there; `value` is minus the dual."""
 
     lam: Array
     sums: Sums
     value: float
 
 
-@dataclass
-class Recruits:
-    """Outcomes without prior mass that the likelihood may want to use, since they cost nothing.
-
-    Each is a linear variable that takes `x` of its `room` above the lower bound, and only if its price is not positive.
-    """
-
-    columns: Array
-    index: Array = field(default_factory=lambda: np.zeros(0, int))
-    room: Array = field(default_factory=lambda: np.zeros(0))
-    x: Array = field(default_factory=lambda: np.zeros(0))
-
-    def gain(self, lam: Array) -> float:
-        return float(self.room @ np.maximum(-lam @ self.columns, 0))
-
-    def enlist(self, outcomes: Outcomes, lam: Array) -> bool:
-        """Add the outcomes with the most negative prices; say if there were any."""
-        most = max(len(self.index), 2 * len(lam))
-        parts = zip(*outcomes.map(_cheapest, lam, self.index, most), strict=True)
-        prices, index, room, columns = (np.concatenate(part, axis=-1) for part in parts)
-        best = np.argsort(prices)[:most]
-        self.index, self.room = np.r_[self.index, index[best]], np.r_[self.room, room[best]]
-        self.columns, self.x = np.c_[self.columns, columns[:, best]], np.r_[self.x, np.zeros(len(best))]
-        return len(best) > 0
-
-
-def _cheapest(chunk: Chunk, lam: Array, known: Array, most: int) -> tuple[Array, Array, Array, Array]:
-    u, (lb, ub) = chunk.prices(lam), chunk.limits(False)
-    found = np.flatnonzero((chunk.p == 0) & (ub > lb) & (u < 0))
-    found = found[~np.isin(found + chunk.first, known)]
-    found = found[np.argsort(u[found])[:most]]
-    return u[found], found + chunk.first, (ub - lb)[found], chunk.columns(found)
-
-
 class Ending(NamedTuple):
+    """`solver` is the one that finished, which on a boundary is that of the outcomes left."""
+
+    solver: "DualNewton"
     status: Status
     message: str
     certificate: Array | None = None
@@ -79,131 +55,121 @@ class Ending(NamedTuple):
 
 @dataclass
 class DualNewton:
-    """After `run`, `point` holds the multipliers and `residual` what the constraints miss by, Σx = 1 last."""
+    """`excluded` counts the outcomes with prior mass that targets on a boundary have forced to zero."""
 
     outcomes: Outcomes
     targets: Array
     equalities: int
     entropy: bool
     bounded: bool
-    has_zeros: bool
     monitor: Monitor
-    #: The number of outcomes that targets on a boundary have forced to zero.
     excluded: int = 0
-    damping: float = 1.0
+    seeks_boundary: bool = True
 
-    def start(self) -> bool:
-        """Evaluate the prior, and say whether the data are finite."""
+    def start(self, scale: Array | None = None) -> bool:
+        """Evaluate the prior, and say whether the data are finite. `scale` is the spread of each constraint."""
         k = len(self.targets) + 1
         self.signed = (np.arange(k) >= self.equalities) & (np.arange(k) < k - 1)
-        self.recruits, self.knee = Recruits(np.zeros((k, 0))), 0.0 if self.entropy else _FIRST_KNEE
+        self.frozen, self.knee, self.damping = np.zeros(k), 0.0 if self.entropy else _FIRST_KNEE, 1.0
+        self.last_centre = np.zeros(k)
         self.point = self._at(np.r_[np.zeros(k - 1), 0.0 if self.entropy else 1.0])
         sums = self.point.sums
-        self.scale = np.maximum(np.sqrt(sums.H.diagonal()), sums.spread)
+        self.scale = np.maximum(np.sqrt(sums.H.diagonal()), sums.spread) if scale is None else scale
         self.scale[self.scale == 0] = 1.0
         return bool(np.isfinite(sums.spread).all())
+
+    @property
+    def multipliers(self) -> Array:
+        return self.frozen + self.point.lam
+
+    @property
+    def residual(self) -> Array:
+        """What the constraints miss by, which is the gradient of the dual."""
+        moments = self.point.sums.moments
+        return np.r_[moments[:-1], moments[-1] - 1]
+
+    @property
+    def violation(self) -> float:
+        return float(np.where(self.signed, self.residual, abs(self.residual)).max())
+
+    @property
+    def gap(self) -> float:
+        return float(abs(self.multipliers @ self.residual))
+
+    def distance(self) -> float:
+        """Of the current x from the prior: the terms of the Lagrangian without their prices."""
+        sums = self.point.sums
+        return max(float(sums.total - self.multipliers @ sums.moments + self.entropy * sums.moments[-1]), 0.0)
+
+    def x(self) -> Array:
+        return self.outcomes.vector(Chunk.probabilities, self.point.lam, self.entropy, self.knee)
+
+    def run(self) -> Ending:
+        monitor, lowest, idle, length = self.monitor, np.inf, 0, 0.0
+        while True:
+            error = self._error(length)
+            if error <= max(_CAUGHT_UP * self.knee / monitor.rtol, 1) and self._lower_knee():
+                lowest = np.inf
+                continue
+            step = self._direction()
+            if self._is_suspicious() and (ending := self._prove(step)) is not None:
+                return ending
+            if error <= 1:
+                return Ending(self, Status.optimal, OPTIMAL)
+            if limit := monitor.limit():
+                return Ending(self, *limit)
+            before, length = self.point.value, self._advance(step)
+            progress = error < 0.9 * lowest or self.point.value < before - 1e-9 * abs(before)
+            lowest, idle = min(lowest, error), 0 if progress else idle + 1
+            if not length or idle >= _PATIENCE:
+                return Ending(self, Status.inaccurate, STALLED)
+            if self.frozen.any() and abs(self.point.lam) @ self.scale > 1e3 * self.knee:
+                self._freeze()
+            monitor.nit += 1
 
     def _at(self, lam: Array) -> Dual:
         sums = self.outcomes.sums(lam, self.entropy, self.knee)
         if self.entropy and not self.bounded and TINY < (mass := sums.moments[-1]) < np.inf:
             # The best multiplier of Σx = 1 is known, and only rescales the sums.
             lam, sums = np.r_[lam[:-1], lam[-1] + np.log(mass)], Sums(*(part / mass for part in sums))
-        value = lam[-1] - sums.total + (-1 if self.entropy else 0)
-        return Dual(lam, sums, value if np.isfinite(sums.H).all() else np.inf)
-
-    def run(self) -> Ending:
-        monitor, lowest, idle, length = self.monitor, np.inf, 0, 0.0
-        while True:
-            if self.has_zeros and not self.entropy:
-                self.recruits.enlist(self.outcomes, self.point.lam)
-            step = self._direction()
-            error = self._error(length)
-            if self.knee and error < 1 / monitor.rtol**0.9:
-                self._lower_knee()
-                lowest = np.inf
-                continue
-            if self._is_suspicious() and (found := self._separate(step)) is not None:
-                if found.proves_conflict:
-                    weights = fewest(self.outcomes, found.direction[:-1], self.scale[:-1], self.entropy, self.bounded)
-                    return Ending(Status.infeasible, "", weights)
-                self.outcomes = self.outcomes.transformed(_restricted, found, self.entropy)
-                self.has_zeros, self.bounded, lowest = True, True, np.inf
-                self.start()
-                continue
-            if error <= 1:
-                return Ending(Status.optimal, OPTIMAL)
-            if limit := monitor.limit():
-                return Ending(*limit)
-            before = self.point.value
-            length = self._advance(step)
-            progress = error < 0.9 * lowest or self.point.value < before - 1e-9 * abs(before)
-            lowest, idle = min(lowest, error), 0 if progress else idle + 1
-            if not length or idle >= _PATIENCE:
-                self._error(length, log=False)
-                return Ending(Status.inaccurate, STALLED)
-            monitor.nit += 1
-
-    def _gradient(self) -> Array:
-        """Of the dual function, without the recruits: what the constraints miss by."""
-        moments = self.point.sums.moments
-        return np.r_[moments[:-1], moments[-1] - 1]
+        return Dual(lam, sums, lam[-1] - sums.total if np.isfinite(sums.H).all() else np.inf)
 
     def _direction(self) -> Array:
         """Maximize the dual's quadratic model. The shift deals with redundant constraints."""
-        lam, H, recruits = self.point.lam, self.point.sums.H, self.recruits
+        H, k = self.point.sums.H, len(self.scale)
         if self.bounded:
             H = H + np.diag(_DAMPING * self.damping * self.scale**2)
         d = unit_diagonal(H.diagonal() + (EPS * self.scale) ** 2, 1.0)
-        M, g = H * np.outer(d, d), self._gradient() * d
-        factors = next(filter(None, (shifted_cholesky(M, 100 * delta) for delta in SHIFTS)))
-        if not (self.signed.any() or recruits.index.size):
-            return d * factors.solve(g)
-        # With t ≥ max(0, −price) for each recruit; the multiplier of that row is its probability.
-        extra, k = len(recruits.index), len(lam)
-        P = sp.block_diag([M + factors.shift * np.eye(k), sp.csr_array((extra, extra))], format="csr")
-        G = -sp.hstack([recruits.columns.T * d, sp.eye(extra)], format="csr") if extra else np.zeros((0, k))
-        lb = np.r_[np.where(self.signed, -lam / d, -np.inf), np.zeros(extra)]
-        model = QP.stacked(
-            P, np.r_[-g, recruits.room], G, lam @ recruits.columns, G[:0], g[:0], lb, np.full(k + extra, np.inf)
-        )
-        found = solve_convex(model, self.monitor.helper(1e-11), diagnose=False)
-        recruits.x = found.z
-        return np.where(found.x[:k] == lb[:k], -lam, d * found.x[:k])
+        M, g = H * np.outer(d, d), self.residual * d
+        factors = next(filter(None, (shifted_cholesky(M, 3 * delta) for delta in SHIFTS)))
+        step, lb = factors.solve(g), np.where(self.signed, -self.multipliers / d, -np.inf)
+        if np.any(step < lb):
+            model = QP.stacked(M + factors.shift * np.eye(k), -g, M[:0], g[:0], M[:0], g[:0], lb, np.full(k, np.inf))
+            step = solve_convex(model, self.monitor.helper(1e-11), diagnose=False).x
+        return np.where(step == lb, -self.multipliers, d * step)
 
-    def _error(self, length: float, *, log: bool = True) -> float:
+    def _error(self, length: float) -> float:
         """The violation of the optimality conditions, as a multiple of the tolerance."""
-        (lam, sums, _), recruits, monitor = self.point, self.recruits, self.monitor
-        self.residual = self._gradient() + recruits.columns @ recruits.x
-        miss = np.where(self.signed & (lam == 0), np.maximum(self.residual, 0), abs(self.residual))
-        sizes = sums.spread + abs(recruits.columns) @ recruits.x + _SHARE_OF_PRIOR * self.scale
+        monitor, residual = self.monitor, self.residual
+        miss = np.where(self.signed & (self.multipliers == 0), np.maximum(residual, 0), abs(residual))
+        sizes = self.point.sums.spread + _SHARE_OF_PRIOR * self.scale
         allowed = np.minimum(monitor.rtol * sizes + 8 * EPS * abs(np.r_[self.targets, 0]), monitor.atol or np.inf)
-        slackness = abs(recruits.gain(lam) + lam @ recruits.columns @ recruits.x)
         self.damping = min(float((miss / self.scale).max()), 1.0)
-        self.violation = float(np.where(self.signed, np.maximum(self.residual, 0), miss).max())
-        self.gap = float(abs(lam @ self.residual) + slackness)
-        if log and len(monitor.log) <= monitor.nit:
-            monitor.record(
-                self.x,
-                fun=self.distance(),
-                primal_residual=self.violation,
-                dual_residual=0.0,
-                gap=self.gap,
-                mu=0.0,
-                step=length,
-            )
-        return float(np.max([*(miss / allowed), slackness / monitor.rtol]))
+        if len(monitor.log) <= monitor.nit:
+            residuals = {"primal_residual": self.violation, "dual_residual": 0.0, "gap": self.gap}
+            monitor.record(self.x, fun=self.distance(), **residuals, mu=self.knee, step=length)
+        return float((miss / allowed).max())
 
     def _advance(self, step: Array) -> float:
         """Backtrack along `step`; return the length taken, or 0."""
-        point, gain = self.point, self.recruits.gain
-        size = float(abs(point.lam) @ self.scale)
-        length = min(1.0, (_LONGEST + 2 * size) / max(float(abs(step) @ self.scale), TINY))
-        slope = min(float(-self._gradient() @ step) + gain(point.lam + step) - gain(point.lam), 0.0)
-        noise = 30 * EPS * (1 + abs(point.value) + abs(point.lam) @ point.sums.spread)
+        point, size = self.point, abs(self.multipliers)
+        length = min(1.0, (_LONGEST + 2 * float(size @ self.scale)) / max(float(abs(step) @ self.scale), TINY))
+        slope = min(float(-self.residual @ step), 0.0)
+        noise = 30 * EPS * (1 + abs(point.value) + size @ point.sums.spread)
         for _ in range(_MAX_HALVINGS):
-            lam = point.lam + length * step
-            trial = self._at(np.where(self.signed, np.maximum(lam, 0), lam))
-            increase = trial.value + gain(trial.lam) - point.value - gain(point.lam)
+            at_zero = self.signed & (length * step <= -self.multipliers)
+            trial = self._at(np.where(at_zero, -self.frozen, point.lam + length * step))
+            increase = trial.value - point.value
             if increase <= SUFFICIENT * length * slope + noise and trial.sums.moments[-1] > TINY:
                 self.point = trial
                 return length
@@ -212,54 +178,69 @@ class DualNewton:
             length *= min(max(shrink, 0.1), 0.5)
         return 0.0
 
-    def _lower_knee(self) -> None:
-        """Once no probability depends on the knee, it is not needed."""
+    def _lower_knee(self) -> bool:
+        """If any probability depends on it. Says whether it did."""
         lam = self.point.lam
-        self.knee *= any(self.outcomes.map(_is_under_knee, lam, self.knee)) / _KNEE_FALL
-        self.point = self._at(lam)
+        if self.knee <= _LAST_KNEE or not any(self.outcomes.map(_is_under_knee, lam, self.knee)):
+            return False
+        moved, self.last_centre = self.multipliers - self.last_centre, self.multipliers
+        self.knee /= _KNEE_FALL
+        if self.knee < _FREEZING_KNEE:
+            self._freeze()
+        else:
+            self.point = self._at(lam)
+        if self.knee < _FIRST_KNEE / _KNEE_FALL**2.5:  # By now the multipliers are about linear in the knee.
+            ahead = self._at(
+                self.point.lam
+                + np.where(self.signed, np.maximum(moved / _KNEE_FALL, -self.multipliers), moved / _KNEE_FALL)
+            )
+            self.point = min(self.point, ahead, key=lambda point: point.value)
+        return True
+
+    def _freeze(self) -> None:
+        self.outcomes, self.frozen = self.outcomes.transformed(Chunk.frozen_at, self.point.lam), self.multipliers
+        self.point = self._at(0 * self.frozen)
 
     def _is_suspicious(self) -> bool:
-        price = float(abs(self.point.lam) @ self.scale)
+        price = float(abs(self.multipliers) @ self.scale)
         return price > _SUSPICIOUS_PRICE or (self.entropy and self.monitor.nit >= _SUSPICIOUS_ITERATION)
 
-    def _separate(self, step: Array) -> Separation | None:
-        """A proof of conflict, or of a boundary that excludes some outcomes, from the multipliers or their step."""
-        for candidate in (step, self.point.lam):
+    def _prove(self, step: Array) -> Ending | None:
+        """End with a conflict, or on a boundary, if the multipliers or their step show one."""
+        scale = self.scale[:-1]
+        for candidate in (step, self.multipliers):
             weights = np.where(self.signed, np.maximum(candidate, 0), candidate)[:-1]
-            heaviness = abs(weights) * self.scale[:-1]
-            if not heaviness.any():
+            if not (heaviest := (abs(weights) * scale).max(initial=0)):
                 continue
-            cleaned = np.where(heaviness > 1e-3 * heaviness.max(), weights, 0.0)
+            cleaned = np.where(abs(weights) * scale > 1e-3 * heaviest, weights, 0.0)
             for trial in (cleaned, weights)[: 1 + np.any(cleaned != weights)]:
-                found = separation(self.outcomes, trial / heaviness.max(), self.entropy, self.bounded)
+                found = self._separation(trial / heaviest)
                 if found.proves_conflict:
-                    return found
-                if found.is_boundary and (count := sum(self.outcomes.map(_count_excluded, found, self.entropy))):
-                    self.excluded += count
-                    return found
+                    return Ending(self, Status.infeasible, "", fewest(self._separation, trial / heaviest, scale))
+                if found.is_boundary and self.seeks_boundary and (ending := self._on_boundary(found)) is not None:
+                    return ending
         return None
 
-    def distance(self) -> float:
-        """Of the current x from the prior: the terms of the Lagrangian without their prices."""
-        lam, sums, _ = self.point
-        return max(float(sums.total - lam @ sums.moments + self.entropy * sums.moments[-1]), 0.0)
+    def _separation(self, weights: Array) -> Separation:
+        least_size = abs(weights) @ (self.scale[:-1] + 1e-4 * abs(self.targets))
+        return separation(self.outcomes, weights, float(least_size), self.entropy, self.bounded)
 
-    def x(self) -> Array:
-        return self.outcomes.vector(probabilities, self.point.lam, self.entropy, self.knee, self.recruits)
-
-
-def probabilities(chunk: Chunk, lam: Array, entropy: bool, knee: float, recruits: Recruits) -> Array:
-    x = chunk.respond(chunk.prices(lam), entropy, knee)[1]
-    local = recruits.index - chunk.first
-    own = (local >= 0) & (local < len(x))
-    x[local[own]] += np.minimum(recruits.x, recruits.room)[own]
-    return x
+    def _on_boundary(self, found: Separation) -> Ending | None:
+        """Solve without the outcomes off the boundary. If that fails, the targets were only very near it."""
+        if not (count := sum(self.outcomes.map(_count_excluded, found, self.entropy))):
+            return None
+        outcomes = self.outcomes.transformed(_restricted, found, self.entropy)
+        rest = replace(self, outcomes=outcomes, bounded=True, excluded=self.excluded + count)
+        rest.start(self.scale)
+        if (ending := rest.run()).status is Status.optimal:
+            return ending
+        self.seeks_boundary = False
+        return None
 
 
 def _is_under_knee(chunk: Chunk, lam: Array, knee: float) -> bool:
-    """Whether the continuation gives any outcome another probability than p/u does."""
-    u = chunk.prices(lam)
-    return bool(u.min() < knee and np.any(chunk.respond(u, False, knee)[1] != chunk.respond(u, False)[1]))
+    u = chunk.total_prices(lam)
+    return bool((chunk.lb.size or u.min() < knee) and np.any(chunk.respond(u, False, knee)[1] * knee > chunk.p))
 
 
 def _count_excluded(chunk: Chunk, found: Separation, entropy: bool) -> int:

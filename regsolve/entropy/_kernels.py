@@ -14,37 +14,40 @@ from regsolve._types import Array
 
 #: Outcomes in a block, which stays in cache while everything is computed from it.
 _BLOCK = 256
+#: The line under the knee is the tangent, or steep enough to gain this much probability by u = 0.
+_LEAST_GAIN = 1e-2
 
 
 @vector_kernel
 def respond(u: Array, p: Array, lb: Array, ub: Array, entropy: bool, knee: float, x: Array, w: Array) -> float:
     """Set the probabilities x and their sensitivities w = −dx/du, and return the sum of the Lagrangian's terms.
 
-    Empty `lb` and `ub` mean no bounds. For u under `knee`, or under p where x would exceed 1, p/u is continued by its
-    tangent, which makes the dual finite everywhere (Owen).
+    Empty `lb` and `ub` mean no bounds. For u under `knee`, or under p where x would exceed 1, p/u is continued by a
+    straight line, which makes the dual finite everywhere (Owen).
     """
     total = 0.0
     for j in range(u.size):
         low, high = (lb[j], ub[j]) if lb.size else (0.0, math.inf)
-        if p[j] == 0:
-            x[j], w[j] = low, 0.0
-            total += u[j] * low
-            continue
         edge = max(knee, p[j])
         if entropy:
-            free = slope = p[j] * math.exp(-u[j])
+            free = slope = p[j] * math.exp(-u[j]) if p[j] else 0.0
+        elif u[j] >= edge:
+            free = p[j] / u[j]
+            slope = free / u[j]
         else:
-            slope = p[j] / max(u[j], edge) ** 2
-            free = slope * (u[j] if u[j] >= edge else 2 * edge - u[j])
+            slope = max(p[j] / edge, _LEAST_GAIN) / edge
+            free = p[j] / edge + slope * (edge - u[j])
         xj = x[j] = min(max(free, low), high)
         w[j] = slope if xj == free else 0.0
         if entropy:
             total += -xj if xj == free or xj == 0 else xj * (math.log(xj / p[j]) - 1 + u[j])
         elif xj * edge <= p[j]:
-            total += p[j] * math.log(p[j] / xj) + u[j] * xj
+            total += u[j] * xj + (p[j] * math.log(p[j] / xj) if p[j] else 0.0)
         else:
-            beyond = xj * edge / p[j] - 1
-            total += p[j] * (math.log(edge) - beyond + beyond**2 / 2) + u[j] * xj
+            beyond = xj - p[j] / edge
+            total += (
+                u[j] * xj + p[j] * math.log(edge) + edge * beyond * (beyond / max(p[j] / edge, _LEAST_GAIN) / 2 - 1)
+            )
     return total
 
 
@@ -55,13 +58,17 @@ def dense_pass(
     offset: int,
     targets: Array,
     p: Array,
+    frozen: Array,
     lb: Array,
     ub: Array,
     lam: Array,
     entropy: bool,
     knee: float,
 ) -> tuple[float, Array, Array, Array]:
-    """The sum of `respond`, and Σ x c, Σ x|c| and Σ w cc', over the columns of A and G from `offset` on."""
+    """The sum of `respond`, and Σ x c, Σ x|c| and Σ w cc', over the columns of A and G from `offset` on.
+
+    `frozen`, unless it is empty, is added to the prices.
+    """
     k, size = lam.size, _BLOCK
     padded = (k + 2) // 3 * 3
     total, moments, spread, H = 0.0, np.zeros(k), np.zeros(k), np.zeros((padded, padded))
@@ -77,6 +84,8 @@ def dense_pass(
                 centred[j] = row[j] - target
                 u[j] += weight * centred[j]
         stop = start + count
+        for j in range(count * (frozen.size > 0)):
+            u[j] += frozen[start + j]
         total += respond(u[:count], p[start:stop], lb[start:stop], ub[start:stop], entropy, knee, x, w)
         for j in range(count):
             w[j] = math.sqrt(w[j])

@@ -12,7 +12,7 @@ from regsolve._errors import emit
 from regsolve._labels import align, attach, labels_of
 from regsolve._types import EPS, Array, Matrix
 from regsolve.entropy._distributed import DaskOutcomes
-from regsolve.entropy._dual import DualNewton, Ending, Recruits, probabilities
+from regsolve.entropy._dual import DualNewton, Ending
 from regsolve.entropy._outcomes import Chunk, Outcomes, joined, parse_limits
 from regsolve.entropy._views import View
 from regsolve.optimize import _functions
@@ -21,6 +21,8 @@ from regsolve.optimize._monitor import MAX_ITER, Iterate, Monitor
 from regsolve.optimize._result import Certificate, Result, Status, conflict_message
 
 KL_RTOL = 1e-10
+#: A condition whose probability has fallen to this share of its prior one has been ruled out.
+_IMPOSSIBLE = 1e-9
 #: The weights have collapsed if the effective sample size is under the first share of the prior's, or is under ten and
 #: under the second share.
 _COLLAPSED, _COLLAPSED_IF_FEW = 0.02, 0.25
@@ -104,11 +106,14 @@ def minimize_kl(
     if p.ndim != 1:
         raise ValueError(f"prior must be a vector, but has shape {p.shape}")
     equal, unequal = sides = [_rows(*side, len(p), labels) for side in (("A", A, "b", b), ("G", G, "h", h))]
+    conditions: list[tuple[str, Array]] = []
     for k, view in enumerate(listed(constraints)):
         if not isinstance(view, View):
             raise TypeError(f"constraints[{k}] must compare probability(...) or expectation(...) with a number")
         name = view.quantity.name or f"constraints[{k}]"
-        sides[view.sense != "=="].add(name, *view.row(name, len(p), labels))
+        row, target, given = view.row(name, len(p), labels)
+        sides[view.sense != "=="].add(name, row, target)
+        conditions += [] if given is None else [(name, given)]
     lb, ub = (align(name, side, labels, "the prior") for name, side in (("lb", lb), ("ub", ub)))
     targets, n = np.array(equal.targets + unequal.targets, float), len(p)
     if lazy:
@@ -118,6 +123,14 @@ def minimize_kl(
             joined(equal.blocks, n), joined(unequal.blocks, n), targets, p, *parse_limits(lb, ub, n)
         )
     result = solve_kl(outcomes, targets, equal.names + unequal.names, len(equal.names), entropy, monitor)
+    if result.success:
+        empty = [
+            name for name, given in conditions if float(result.x @ given) <= _IMPOSSIBLE * float(p @ given / p.sum())
+        ]
+        doubts = (
+            f"{name} is met only by giving its condition no probability, which leaves it undefined" for name in empty
+        )
+        result = replace(result, warnings=(*result.warnings, *doubts))
     emit(result.warnings)
     return result if lazy else replace(result, x=attach(result.x, labels, name="x"))
 
@@ -157,8 +170,8 @@ def solve_kl(
     outcomes: Outcomes, targets: Array, names: Sequence[str], equalities: int, entropy: bool, monitor: Monitor
 ) -> KLResult:
     survey = np.array(outcomes.map(_survey, entropy))
-    least, most, crossed, zeros, bounded, prior_squares = survey.sum(axis=0)
-    solver = DualNewton(outcomes, targets, equalities, entropy, bool(bounded), bool(zeros), monitor)
+    least, most, crossed, bounded, prior_squares = survey.sum(axis=0)
+    solver = DualNewton(outcomes, targets, equalities, entropy, bool(bounded), monitor)
     with np.errstate(all="ignore"):
         if not solver.start():
             outcomes.map(_require_finite)
@@ -169,14 +182,15 @@ def solve_kl(
                 if crossed
                 else f"the bounds allow a total probability from {least:g} to {most:g}, not 1"
             )
-            ending = Ending(Status.infeasible, fault, np.zeros(len(targets)))
+            ending = Ending(solver, Status.infeasible, fault, np.zeros(len(targets)))
         else:
             ending = solver.run()
     if ending.certificate is not None:
         return _infeasible(outcomes, ending, names, solver)
 
-    lam, state = solver.point.lam, (solver.point.lam, entropy, solver.knee, solver.recruits)
-    x = solver.outcomes.vector(probabilities, *state)
+    solver = ending.solver
+    lam, state = solver.multipliers, (solver.point.lam, entropy, solver.knee)
+    x = solver.x() if ending.status is Status.optimal else solver.x() / solver.point.sums.moments[-1]
     distance, squares = solver.distance(), float(np.einsum("j,j", x, x))
     z_box = solver.outcomes.vector(_bound_multipliers, *state) if bounded else outcomes.zeros()
     size, doubts = 1 / squares, []
@@ -246,12 +260,12 @@ def _infeasible(outcomes: Outcomes, ending: Ending, names: Sequence[str], solver
 
 
 def _survey(chunk: Chunk, entropy: bool) -> tuple[Any, ...]:
-    """The least and most total probability, crossed bounds, zeros of the prior, whether there are bounds, and Σp²."""
+    """The least and most total probability, crossed bounds, whether there are bounds, and Σp²."""
     zeros, squares = len(chunk.p) - np.count_nonzero(chunk.p), np.einsum("j,j", chunk.p, chunk.p)
     if not chunk.lb.size:
-        return 0.0, float(len(chunk.p) - zeros * entropy), 0.0, zeros, 0.0, squares
+        return 0.0, float(len(chunk.p) - zeros * entropy), 0.0, 0.0, squares
     lb, ub = chunk.limits(entropy)
-    return lb.sum(), ub.sum(), np.any(lb > ub), zeros, 1.0, squares
+    return lb.sum(), ub.sum(), np.any(lb > ub), 1.0, squares
 
 
 def _require_finite(chunk: Chunk) -> None:
@@ -263,10 +277,10 @@ def _prior(chunk: Chunk) -> Array:
     return chunk.p
 
 
-def _bound_multipliers(chunk: Chunk, lam: Array, entropy: bool, knee: float, recruits: Recruits) -> Array:
-    x, p = probabilities(chunk, lam, entropy, knee, recruits), chunk.p
+def _bound_multipliers(chunk: Chunk, lam: Array, entropy: bool, knee: float) -> Array:
+    x, p = chunk.probabilities(lam, entropy, knee), chunk.p
     with np.errstate(all="ignore"):
         slope = np.log(x / p) if entropy else np.where(p > 0, -p / x, 0.0)
     return np.where(
-        ((x == chunk.lb) | (x == chunk.ub) | (p == 0)) & np.isfinite(slope), -slope - chunk.prices(lam), 0.0
+        ((x == chunk.lb) | (x == chunk.ub) | (p == 0)) & np.isfinite(slope), -slope - chunk.total_prices(lam), 0.0
     )

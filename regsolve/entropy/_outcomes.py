@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -43,7 +43,7 @@ class Sums(NamedTuple):
 class Chunk:
     """The outcomes from number `first` on. They are the columns of A and G from `offset` on, which spares copies.
 
-    `lb` and `ub` are empty if there are no bounds.
+    `lb` and `ub` are empty if there are no bounds, and `frozen` if no part of the prices has been frozen.
     """
 
     A: Matrix
@@ -54,6 +54,7 @@ class Chunk:
     p: Array
     lb: Array
     ub: Array
+    frozen: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def gathered(
@@ -99,25 +100,29 @@ class Chunk:
     def _is_sparse(self) -> bool:
         return sp.issparse(self.A) or sp.issparse(self.G)
 
-    def columns(self, which: Array) -> Array:
-        """cⱼ for some outcomes."""
-        rows = self._rows()[:, which]
-        return np.vstack([(rows.toarray() if self._is_sparse else rows) - self.targets[:, None], np.ones(len(which))])
-
     def prices(self, lam: Array) -> Array:
         if self._is_sparse:
             return lam[:-1] @ self._rows() + (lam[-1] - lam[:-1] @ self.targets)
         return kernels.dense_prices(*self._dense(), lam, len(self.p))
 
-    def respond(self, u: Array, entropy: bool, knee: float = 0.0) -> tuple[float, Array, Array]:
+    def total_prices(self, lam: Array) -> Array:
+        return self.prices(lam) + self.frozen if self.frozen.size else self.prices(lam)
+
+    def frozen_at(self, lam: Array) -> "Chunk":
+        return replace(self, frozen=self.total_prices(lam))
+
+    def probabilities(self, lam: Array, entropy: bool, knee: float) -> Array:
+        return self.respond(self.total_prices(lam), entropy, knee)[1]
+
+    def respond(self, u: Array, entropy: bool, knee: float) -> tuple[float, Array, Array]:
         x, w = np.empty((2, len(u)))
         return kernels.respond(u, self.p, self.lb, self.ub, entropy, knee, x, w), x, w
 
     def sums(self, lam: Array, entropy: bool, knee: float) -> Sums:
         if not self._is_sparse:
-            return Sums(*kernels.dense_pass(*self._dense(), self.p, self.lb, self.ub, lam, entropy, knee))
+            return Sums(*kernels.dense_pass(*self._dense(), self.p, self.frozen, self.lb, self.ub, lam, entropy, knee))
         # Centring would fill the matrix in, so it is done to the sums.
-        total, x, w = self.respond(self.prices(lam), entropy, knee)
+        total, x, w = self.respond(self.total_prices(lam), entropy, knee)
         C = sp.csr_array(sp.vstack([self._rows(), np.ones((1, len(x)))]))
         centre = np.eye(len(lam))
         centre[:-1, -1] = -self.targets
@@ -133,7 +138,9 @@ class Chunk:
     def without(self, excluded: Array) -> "Chunk":
         """With some outcomes held at probability zero."""
         lb, ub = (self.lb, self.ub) if self.lb.size else (np.zeros(len(self.p)), np.full(len(self.p), np.inf))
-        return replace(self, p=np.where(excluded, 0.0, self.p), lb=lb, ub=np.where(excluded, 0.0, ub))
+        return replace(
+            self, p=np.where(excluded, 0.0, self.p), lb=lb, ub=np.where(excluded, 0.0, ub), frozen=np.zeros(0)
+        )
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """`reweight`: KL minimization for the rows of a table."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -133,6 +133,12 @@ def reweight(
     outcomes = Outcomes.split(A, G, sides, p, *_limits(bounds, p * (1 if given is None else design.sum() / total)))
     result = solve_kl(outcomes, sides, [goals[i].name for i in order], len(equal), entropy, Monitor(KL_RTOL))
 
+    if result.certificate is not None and result.certificate.conflict == ("the bounds",):
+        mean = 1 if given is None else total / design.sum()
+        result = replace(
+            result,
+            message=f"the weight ratios must average {mean:.4g} to reach the total, which bounds={bounds} rule out",
+        )
     x = np.full(n, np.nan) if result.status is Status.infeasible else result.x
     index = pd.MultiIndex.from_arrays(
         [[g.column for g in goals], ["" if g.category is None else g.category for g in goals]],

@@ -5,6 +5,7 @@ vⱼ = d'cⱼ. If even the most favourable distribution within the bounds gives 
 exactly 0, the targets are on the boundary of the possible, and the outcomes it leaves out must have probability zero.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ _ROUNDS, _BINS = 4, 1024
 
 
 class Separation(NamedTuple):
-    """The least Σ xv is at least `least`, for x that fills the outcomes with v under `threshold`. `size` is max |v|."""
+    """Σ xv is at least `least`, where x fills the outcomes with v under `threshold`. `size` is that of v."""
 
     direction: Array
     least: float
@@ -41,11 +42,12 @@ class Separation(NamedTuple):
         return (chunk.prices(self.direction) > self.threshold + _OFF_BOUNDARY * self.size) & (lb == 0) & (ub > 0)
 
 
-def separation(outcomes: Outcomes, weights: Array, entropy: bool, bounded: bool) -> Separation:
+def separation(outcomes: Outcomes, weights: Array, least_size: float, entropy: bool, bounded: bool) -> Separation:
+    """`least_size` is that of the terms of v, which may cancel."""
     direction = np.r_[weights, 0.0]
     ranges = np.array(outcomes.map(_range, direction, entropy))
     low, high = ranges[:, 0].min(), ranges[:, 1].max()
-    size = max(abs(low), abs(high))
+    size = max(abs(low), abs(high), least_size)
     if not bounded or not low < high:
         return Separation(direction, low, low, size)
     for _ in range(_ROUNDS):
@@ -74,7 +76,7 @@ def _lagrangian(chunk: Chunk, direction: Array, entropy: bool, threshold: float)
     return float(np.minimum(lb * excess, ub * excess).sum())
 
 
-def fewest(outcomes: Outcomes, weights: Array, scale: Array, entropy: bool, bounded: bool) -> Array:
+def fewest(test: Callable[[Array], Separation], weights: Array, scale: Array) -> Array:
     """The certificate without the constraints that it can do without: the heaviest one alone, or less each lightest."""
     order = np.argsort(abs(weights) * scale)
     order = order[weights[order] != 0]
@@ -85,6 +87,6 @@ def fewest(outcomes: Outcomes, weights: Array, scale: Array, entropy: bool, boun
     ]:
         trial = weights.copy()
         trial[dropped] = 0
-        if trial.any() and np.any(trial != weights) and separation(outcomes, trial, entropy, bounded).proves_conflict:
+        if trial.any() and np.any(trial != weights) and test(trial).proves_conflict:
             weights = trial
     return weights / abs(weights * scale).max()

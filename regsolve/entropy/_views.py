@@ -22,15 +22,15 @@ class View:
     def __bool__(self) -> bool:
         raise TypeError("a constraint has no truth value; write low <= quantity <= high as two constraints")
 
-    def row(self, name: str, n: int, labels: Any) -> tuple[Array, float]:
-        """(a, b) with a'x = b or a'x ≤ b. E[v | B] = t is linear in x once it is written E[(v − t)·1_B] = 0."""
+    def row(self, name: str, n: int, labels: Any) -> tuple[Array, float, Array | None]:
+        """a and b of a'x = b or a'x ≤ b, and the condition B. E[v | B] = t is linear in x as E[(v − t)·1_B] = 0."""
         values, given = (align(name, part, labels, "the prior") for part in (self.quantity.values, self.quantity.given))
         a, b = _indicator(name, values, n) if self.quantity.is_event else checks.vector(name, values, n), self.target
         if given is not None:
-            if not (condition := _indicator(f"the condition of {name}", given, n)).any():
+            if not (given := _indicator(f"the condition of {name}", given, n)).any():
                 raise ValueError(f"the condition of {name} holds for no outcome")
-            a, b = (a - b) * condition, 0.0
-        return (-a, -b) if self.sense == ">=" else (a, b)
+            a, b = (a - b) * given, 0.0
+        return (-a, -b, given) if self.sense == ">=" else (a, b, given)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,8 +14,8 @@ from regsolve.optimize._qp_problem import QP, Point, as_csr
 from regsolve.optimize._qp_scaling import Scaled
 from regsolve.optimize._result import Certificate
 
-#: What should be zero in a certificate may be this large beside its own terms, and what should not must be larger.
-_TOLERANCE = 1e-9
+#: What should be zero in a certificate may be the first beside its own terms; what should not must exceed the second.
+_CANCELLED, _TOLERANCE = 1e-12, 1e-9
 #: Entries this small beside the largest are what an interior point leaves in place of zeros.
 _NEGLIGIBLE = 1e-9
 
@@ -51,7 +51,7 @@ def least_violation(problem: Scaled, solve: Solver) -> tuple[Array, Certificate 
 def _farkas(problem: Scaled, weights: Array, x: Array) -> Certificate | None:
     qp, y = problem.qp, weights * problem.rows
     combined, size = qp.C.T @ y, abs(qp.C).T @ abs(y)
-    matters = abs(combined) > _TOLERANCE * np.maximum(
+    matters = abs(combined) > _CANCELLED * np.maximum(
         size, _NEGLIGIBLE**0.5 * abs(weights).max(initial=0) / problem.columns
     )
     z_box = np.where(matters, -combined, 0.0)
@@ -86,7 +86,7 @@ def descent_ray(problem: Scaled, solve: Solver) -> Certificate | None:
     ray, P, C = direction * problem.columns, abs(qp.P), abs(qp.C)
     drift = np.where(limited, qp.C @ ray, 0.0)
     drift[:p] = abs(drift[:p])
-    holds = np.all(drift <= _TOLERANCE * (C @ abs(ray))) and np.all(abs(qp.P @ ray) <= _TOLERANCE * (P @ abs(ray)))
+    holds = np.all(drift <= _CANCELLED * (C @ abs(ray))) and np.all(abs(qp.P @ ray) <= _CANCELLED * (P @ abs(ray)))
     descends = qp.q @ ray < -(_TOLERANCE**0.75) * (abs(qp.q) @ abs(ray))
     return Certificate(ray=ray / abs(ray).max()) if holds and descends else None
 

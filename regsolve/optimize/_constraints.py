@@ -49,7 +49,8 @@ class Constraints:
                 found._add_linear(name, M, *_limits(name, constraint.lb, constraint.ub, M.shape[0]))
             elif isinstance(constraint, Inequality) and isinstance(f := constraint.function, Quadratic) and f.P is None:
                 M = checks.real_matrix(name, f.a, len(x))
-                found._add_linear(name, M, np.array([-np.inf]), np.array([constraint.limit - f.r]))
+                limit = np.array([constraint.limit - f.r])
+                found._add_linear(name, M, limit if constraint.is_equality else limit - np.inf, limit)
             elif linear_only:
                 raise TypeError(f"{name} must be a scipy LinearConstraint, not {constraint!r:.40}")
             else:

@@ -62,7 +62,7 @@ def follow(
         if escaped and (ray := _ray(site, first.site.x, monitor.rtol)) is not None:
             return Ending(candidate, Status.unbounded, "the objective falls without end along a feasible ray", ray)
         if limit := monitor.limit():
-            return Ending(best or candidate, *limit)
+            return Ending(best or candidate, limit[0], limit[1] + _hint(candidate, first))
 
         marks = np.array([candidate.error, candidate.primal, site.f])
         improved = marks < records - np.array([0.1, 0.1, 1e3 * EPS]) * abs(marks)
@@ -72,7 +72,13 @@ def follow(
     best = best or candidate
     if min(monitor.rtol, monitor.atol or 1.0) > 100 * EPS and (rescued := polish(best, monitor)).error <= 1:
         return Ending(rescued, Status.optimal, OPTIMAL)
-    return Ending(best, Status.inaccurate, f"{STALLED}; the gap is {best.gap:.1e}")
+    return Ending(best, Status.inaccurate, f"{STALLED}; the gap is {best.gap:.1e}{_hint(best, first or best)}")
+
+
+def _hint(last: Candidate, first: Candidate) -> str:
+    if abs(last.site.x).max() > _PROBED * last.site.program.length and last.site.f < first.site.f:
+        return "; x has grown very large, so the problem may be unbounded"
+    return "; the gradient is far from zero, so try check_derivatives" if last.dual > 1e-3 * first.dual else ""
 
 
 def _is_sharp(candidate: Candidate) -> bool:
@@ -126,7 +132,9 @@ def _ray(site: Site, origin: Array, rtol: float) -> Array | None:
     move = site.x - origin
     for least in (1e-2, 1e-5, 0.0):  # What has not escaped with the rest may have to stay behind.
         ray = np.where(abs(move) > least * abs(move).max(), move, 0.0)
-        probes = [site.program.at(site.x + (factor - 1) * ray) for factor in np.geomspace(1, _PROBED, 6)]
+        # Along one axis the direction has no error, and can be followed much further.
+        factors = 10.0 ** np.arange(60 if np.count_nonzero(ray) == 1 else np.log10(_PROBED) + 1)
+        probes = [site.program.at(site.x + (factor - 1) * ray) for factor in factors]
         inside = [probe for probe in probes if probe is not None and probe.relative_violation() <= rtol]
         gains = -np.diff([probe.f for probe in inside])
         if len(inside) == len(probes) and gains[0] > 0 and np.all(gains[1:] >= 0.99 * gains[:-1]):

@@ -3,7 +3,7 @@
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -99,16 +99,26 @@ class ConvexFunction(ABC):
             raise ValueError("f >= limit is a convex constraint only if f is linear")
         return -self <= -limit
 
+    def __eq__(self, limit: object) -> "Inequality":  # type: ignore[override]
+        if not isinstance(limit, numbers.Real):
+            return NotImplemented
+        if not (isinstance(self, Quadratic) and self.P is None):
+            raise ValueError("f == limit is a convex constraint only if f is linear")
+        return replace(self <= float(limit), is_equality=True)
+
+    __hash__ = object.__hash__
+
     def __repr__(self) -> str:
         return f"{type(self).__name__.lstrip('_')}({'' if self.size is None else f'{self.size} variables'})"
 
 
 @dataclass(frozen=True)
 class Inequality:
-    """The constraint ``function <= limit``."""
+    """The constraint ``function <= limit`` or, for a linear function, ``function == limit``."""
 
     function: ConvexFunction
     limit: float
+    is_equality: bool = False
 
     def __bool__(self) -> bool:
         raise TypeError("a constraint has no truth value; write a <= f <= b as two constraints")

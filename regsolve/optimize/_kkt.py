@@ -20,12 +20,14 @@ from regsolve._types import EPS, Array
 from regsolve.linalg._cholesky import Cholesky, cholesky
 from regsolve.linalg._equilibrate import rescale, ruiz
 from regsolve.linalg._minimum_norm import minimum_norm
+from regsolve.linalg._nullspace import solution_set
+from regsolve.linalg._svd import rank_tolerance
 from regsolve.optimize._quadratic_form import require_semidefinite, symmetric
 
 #: A pivot of an equilibrated matrix under this may be a rounded zero: its square is a thousand roundings.
 _LEAST_PIVOT = 5e-7
 #: A solution by elimination is kept if refinement brings its backward error under this.
-_BACKWARD_ERROR = 1e3 * EPS
+_BACKWARD_ERROR = 100 * EPS
 _MAX_REFINEMENTS = 5
 
 
@@ -103,7 +105,36 @@ def solve_clean_kkt(H: Array, A: Array, q: Array, b: Array) -> KKTResult:
     else:
         whole = minimum_norm(np.block([[H, A.T], [A, np.zeros((p, p))]]), np.r_[-q, b][:, None])
         x, y, route, consistent = whole.X[:n, 0], whole.X[n:, 0], "svd", bool(whole.consistent[0])
+        if p and (found := _by_null_space(H, A, -q, b)) is not None:
+            (x, y), consistent = found, True
     return KKTResult(x, y, route, consistent, float(blas.dnrm2(np.r_[H @ x + A.T @ y + q, A @ x - b])))
+
+
+def _by_null_space(H: Array, A: Array, f: Array, g: Array) -> tuple[Array, Array] | None:
+    """The same solution if there is one, without squaring the condition number of A as the whole matrix does."""
+    x, F, _ = solution_set(A, g, "svd")
+    if (reduced := F.T @ H @ F).size and (size := np.linalg.norm(reduced, 2)):
+        x = (
+            x
+            + F
+            @ minimum_norm(reduced, ((f - H @ x) @ F)[:, None], rank_tolerance(H.shape) * np.linalg.norm(H) / size).X[
+                :, 0
+            ]
+        )
+    y = minimum_norm(A.T, (f - H @ x)[:, None]).X[:, 0]
+    return (x, y) if _solves(H, A, f, g, x, y) else None
+
+
+def _solves(H: Array, A: Array, f: Array, g: Array, x: Array, y: Array) -> bool:
+    """Whether each equation holds to rounding. Huge multipliers must not excuse a miss of Ax = g."""
+    length, pull = abs(x).max(), abs(y).max(initial=0)
+    first = abs(f - H @ x - y @ A) <= _BACKWARD_ERROR * (
+        abs(H).sum(axis=1) * length + abs(A).sum(axis=0) * pull + abs(f)
+    )
+    return bool(
+        first.all()
+        and np.all(abs(g - A @ x) <= _BACKWARD_ERROR * (abs(A).sum(axis=1) * (length + EPS * abs(f).max()) + abs(g)))
+    )
 
 
 @dataclass(frozen=True)
@@ -138,7 +169,6 @@ class Elimination:
         for _ in range(_MAX_REFINEMENTS):
             dx, dy = self.solve(f - H @ x - y @ self.A, g - self.A @ x)
             x, y = x + dx, y + dy
-            error = abs(np.r_[f - H @ x - y @ self.A, g - self.A @ x]).max()
-            if error <= _BACKWARD_ERROR * abs(np.r_[x, y, f, g]).max():
+            if _solves(H, self.A, f, g, x, y):
                 return x, y
         return None

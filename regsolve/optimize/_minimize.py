@@ -16,7 +16,7 @@ from regsolve.optimize._descent import Ending, follow
 from regsolve.optimize._functions import Inequality, Linear, Quadratic
 from regsolve.optimize._monitor import RTOL, Iterate, Monitor
 from regsolve.optimize._newton import Equalities
-from regsolve.optimize._phase_one import PhaseOne, phase_one
+from regsolve.optimize._phase_one import PhaseOne, is_strictly_feasible, phase_one
 from regsolve.optimize._primal_dual import primal_dual
 from regsolve.optimize._program import Candidate, Site
 from regsolve.optimize._qp_problem import QP
@@ -127,18 +127,26 @@ class _Solver:
         found, certificate = _decide(statement, self.monitor)
         if certificate is not None:
             return self._infeasible(found.site, certificate)
+        if (
+            not found.feasible and ending is None
+        ):  # Phase I is blind to the objective, and can jam at its domain's edge.
+            ending = self._primal_dual(start, is_strictly_feasible)
+            if not is_strictly_feasible(ending.best.site):
+                self.method = "primal-dual"
+                return self._result(ending, _NO_INTERIOR)
+            found, ending = PhaseOne(ending.best.site, True), None
+            self.monitor.log.clear()
         if found.feasible:
             path = follow(central_path(found.site, self.equalities, self.monitor), self.monitor, centred=True)
             if ending is None or path.status is not Status.inaccurate or path.best.error < ending.best.error:
                 self.method, ending = "barrier", path
-            return self._result(ending)
-        if ending is None:
-            self.method = "primal-dual"
-            return self._result(self._primal_dual(start), _NO_INTERIOR)
+        assert ending is not None
         return self._result(ending)
 
-    def _primal_dual(self, start: Site) -> Ending:
-        return follow(((found, True) for found in primal_dual(start, self.equalities, self.monitor)), self.monitor)
+    def _primal_dual(self, start: Site, enough: Callable[[Site], bool] | None = None) -> Ending:
+        return follow(
+            ((found, True) for found in primal_dual(start, self.equalities, self.monitor)), self.monitor, enough=enough
+        )
 
     def _is_as_good_as_it_gets(self, best: Candidate) -> bool:
         return best.error * min(self.monitor.rtol, self.monitor.atol or 1.0) < 1e-13

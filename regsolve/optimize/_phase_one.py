@@ -11,16 +11,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from regsolve._types import Array, Matrix
+from regsolve.optimize._barrier import central_path
 from regsolve.optimize._descent import follow
 from regsolve.optimize._monitor import Monitor
 from regsolve.optimize._newton import Equalities
 from regsolve.optimize._primal_dual import primal_dual
 from regsolve.optimize._program import Functions, Program, Site
+from regsolve.optimize._result import Status
 
 #: Phase I is solved to this tolerance. A conflict must be ten times larger, beside the sizes of its terms, to count.
 _RTOL = 1e-10
 #: A point is strictly feasible if each slack, and no miss of an equality, exceeds this share of its terms.
 _MARGIN = 1e-11
+#: The gradients in a certificate must cancel to this share of their size.
+_STATIONARY = 1e-7
+_BARRIER_STEPS = 1000
 
 
 class PhaseOne(NamedTuple):
@@ -50,8 +55,8 @@ class _Relaxed:
         H = self.functions.hessian(v[:-1], np.r_[0, weights[1:] / self.sizes])
         return sp.csr_array(sp.block_diag([H, [[0]]])) if sp.issparse(H) else np.pad(H, (0, 1))
 
-    def gradient_noise(self, v: Array, weights: Array) -> Array:
-        return np.r_[self.functions.gradient_noise(v[:-1], np.r_[0, weights[1:] / self.sizes]), 0]
+    def gradient_noise(self, v: Array, weights: Array, curvature: Array) -> Array:
+        return np.r_[self.functions.gradient_noise(v[:-1], np.r_[0, weights[1:] / self.sizes], curvature[:-1]), 0]
 
     def is_smooth(self, v: Array) -> bool:
         return self.functions.is_smooth(v[:-1])
@@ -84,17 +89,28 @@ def phase_one(site: Site, monitor: Monitor) -> PhaseOne:
         np.r_[program.ub, np.inf],
         length,
     )
-    start = relaxed.at(np.r_[site.x, (site.c[:rows] / sizes).max(initial=0) + 0.1 * length])
-    assert start is not None
+
+    def lifted(found: Site) -> Site:
+        point = relaxed.at(np.r_[found.x, (found.c[:rows] / sizes).max(initial=0) + 0.1 * length])
+        assert point is not None
+        return point
 
     def original(found: Site) -> Site:
         return program.at(found.x[:-1]) or site
 
     helper = monitor.helper(_RTOL)
-    iteration = (
-        (candidate, True) for candidate in primal_dual(start, Equalities(relaxed.A, False), helper, cautious=True)
-    )
-    best = follow(iteration, helper, enough=lambda found: is_strictly_feasible(original(found))).best
+
+    def enough(found: Site) -> bool:
+        return is_strictly_feasible(original(found))
+
+    iteration = primal_dual(lifted(site), Equalities(relaxed.A, False), helper, cautious=True)
+    ending = follow(((candidate, True) for candidate in iteration), helper, enough=enough)
+    if ending.status is not Status.optimal:  # Far from feasibility, the barrier method is slower but surer.
+        again = lifted(original(ending.best.site))
+        if is_strictly_feasible(again):
+            helper.max_iter = helper.nit + _BARRIER_STEPS
+            ending = follow(central_path(again, Equalities(relaxed.A, False), helper), helper, enough=enough)
+    best = ending.best
     monitor.nit += helper.nit
     last = original(best.site)
     if is_strictly_feasible(last):
@@ -114,4 +130,7 @@ def _proves_infeasibility(site: Site, y: Array, z: Array) -> bool:
     A = site.program.A
     slope = abs(site.force(z) + y @ A).sum()
     size = z @ site.row_sizes + abs(y) @ abs(A).sum(axis=1)
-    return bool(z @ site.c + y @ site.miss > site.length * (100 * slope + 10 * _RTOL * size))
+    level = slope <= _STATIONARY * (
+        size + abs(site.program.functions.hessian(site.x, np.r_[0, z[: site.curved]])).sum() * site.length
+    )
+    return bool(level and z @ site.c + y @ site.miss > site.length * (100 * slope + 10 * _RTOL * size))

@@ -21,7 +21,7 @@ from regsolve.optimize._smooth import FIRST_STEP, Smooth, typical_sizes
 #: Where a residual's own terms vanish, it is measured against this share of the largest terms of its kind.
 _SHARE_OF_LARGEST = 1e-4
 #: Beyond this many times the size that the start suggests, x counts only with this share, which is its rounding.
-_NEAR, _SHARE_IF_FAR = 100.0, 1e-7
+_NEAR, _SHARE_IF_FAR = 100.0, 1e-6
 #: A Hessian's negative eigenvalue is rounding up to this share of the Hessian, or of the gradient over the size of x.
 _CURVATURE_NOISE = 1e-6
 #: Up to this share of the diagonal, it is not even looked into.
@@ -34,7 +34,7 @@ class Functions(Protocol):
     def values(self, x: Array) -> Array: ...
     def jacobian(self, x: Array) -> Array: ...
     def hessian(self, x: Array, weights: Array) -> Matrix: ...
-    def gradient_noise(self, x: Array, weights: Array) -> Array: ...
+    def gradient_noise(self, x: Array, weights: Array, curvature: Array) -> Array: ...
     def is_smooth(self, x: Array) -> bool: ...
 
 
@@ -102,10 +102,14 @@ class UserFunctions:
                 )
         return (directions * np.maximum(curvatures, 0)) @ directions.T
 
-    def gradient_noise(self, x: Array, weights: Array) -> Array:
-        """The rounding error in those gradients that are finite differences."""
-        size = sum(abs(w) @ abs(f.values(self.lift(x))) for f, w in self._weighted(weights) if f.jac is None)
-        return 10 * EPS * size / (FIRST_STEP * typical_sizes(self.lift(x))[self.free])
+    def gradient_noise(self, x: Array, weights: Array, curvature: Array) -> Array:
+        """The error of those gradients that are finite differences: rounding, and a hundredth of a step in x."""
+        whole, noise = self.lift(x), np.zeros(len(x))
+        for function, w in self._weighted(weights):
+            if function.jac is None:
+                h = FIRST_STEP * function.scales(whole)[self.free]
+                noise += 10 * EPS * (abs(w) @ abs(function.values(whole))) / h + 0.01 * h * curvature
+        return noise
 
 
 def _require_finite(name: str, values: Array) -> None:
@@ -236,7 +240,7 @@ class Candidate(NamedTuple):
         near = np.minimum(x + _SHARE_OF_LARGEST * length, _NEAR * program.length)
         bending = abs(H) @ (near + _SHARE_IF_FAR * x)
         allowed = monitor.rtol * (terms + bending + _SHARE_OF_LARGEST * terms.max())
-        allowed += program.functions.gradient_noise(site.x, np.r_[1.0, z[: site.curved]])
+        allowed += program.functions.gradient_noise(site.x, np.r_[1.0, z[: site.curved]], H.diagonal())
 
         gap = float(z @ abs(site.c)) if gap is None else gap
         curved = length * bending.max()

@@ -57,6 +57,8 @@ class Scaled:
         q = q * columns * movable
         index, sign, raw, limits = _limits(d, qp.lb, qp.ub, rows, columns)
         far, length, slope, least_length, least_slope = _sizes(limits, raw, p, q, diagonal, columns, trust_far)
+        if not 1e-290 < length * slope < 1e290:
+            raise OverflowError("the objective is too large or too small for double precision; rescale the problem")
         rows, columns, cost = rows / length, columns * length, 1 / (length * slope)
         kept = columns * movable
         blocks = Blocks(rescale(qp.P, kept * cost, kept), rescale(qp.C, rows, kept), p, index, sign)

@@ -1,5 +1,6 @@
 """When to stop the interior-point iteration, and what may then be claimed."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -36,10 +37,15 @@ def solve_convex(
     if (certificate := _certificates.crossed_bounds(qp)) is not None:
         return search.disproved(qp.ub.clip(max=np.maximum(qp.lb, 0)), certificate)
     with np.errstate(all="ignore"):  # A step that overflows is recognized and rejected.
-        problem = Scaled.of(qp)
+        try:
+            problem = Scaled.of(qp)
+        except OverflowError as error:
+            return search.ended(Status.inaccurate, str(error))
         result = search.run(problem, kkt)
-        if result is None and (wider := Scaled.of(qp, trust_far=True)).far.sum() < problem.far.sum():
-            result = search.run(wider, kkt)  # The solution may really lie at a huge limit.
+        if result is None:  # The solution may really lie at a huge limit.
+            with suppress(OverflowError):
+                if (wider := Scaled.of(qp, trust_far=True)).far.sum() < problem.far.sum():
+                    result = search.run(wider, kkt)
         fits = sum(qp.C.shape) ** 2 <= checks.MAX_DENSE_ENTRIES
         if result is None and (kkt, search.method) == ("auto", "cholesky") and fits:
             result = search.run(problem, "ldl")  # The normal equations square the condition number.

@@ -16,6 +16,8 @@ from regsolve.optimize._functions import ConvexFunction
 FIRST_STEP, _SECOND_STEP = EPS ** (1 / 3), EPS ** (1 / 4.5)
 #: Each try shortens a step that left the domain by this factor.
 _SHORTER, _MAX_TRIES = 30.0, 8
+#: Halving a step may change a slope by this share; a well-scaled function gives a thousand times less.
+_TRUNCATION, _MAX_CALIBRATIONS = 1e-5, 12
 
 
 class OutsideDomain(ValueError):
@@ -35,6 +37,8 @@ class Smooth:
     hess: Callable[[Array, Array], Any] | None
     box: tuple[Array, Array]
     size: int | None = 1
+    #: The start, and how far from it each variable can move before differences there lose their accuracy.
+    reach: tuple[Array, Array] | None = None
 
     @classmethod
     def scalar(cls, name: str, fun: Any, jac: Any, hess: Any, box: tuple[Array, Array]) -> "Smooth":
@@ -59,7 +63,28 @@ class Smooth:
         if not np.isfinite(values).all():
             found = values[~np.isfinite(values)][0]
             raise OutsideDomain(f"{self.name} returns {found} at the start: x0 must be inside its domain")
-        return replace(self, size=len(values))
+        sized = replace(self, size=len(values))
+        return sized.calibrated(x) if self.approximated else sized
+
+    def calibrated(self, x: Array) -> "Smooth":
+        """Shorten the scale of each variable on which the function bends much faster than the size of x suggests."""
+        sizes, centre = typical_sizes(x), self.values(x)[:, None]
+        for _ in range(_MAX_CALIBRATIONS):
+            h = _SECOND_STEP * sizes
+            long, short = (differences(self.values, x, self.box, steps, second=True) for steps in (h, h / 2))
+            allowed = _TRUNCATION * (abs(short[0]) + abs(short[1]) * sizes / 100) + 1e3 * EPS * abs(centre) / h
+            if not (rough := ~np.all(abs(long[0] - short[0]) <= allowed, axis=0)).any():
+                break
+            sizes = np.where(rough, sizes / 10, sizes)
+        return replace(self, reach=(x, np.where(sizes < typical_sizes(x), sizes, np.inf)))
+
+    def scales(self, x: Array) -> Array:
+        """The length on which each variable is differenced."""
+        return (
+            typical_sizes(x)
+            if self.reach is None
+            else np.minimum(typical_sizes(x), self.reach[1] + abs(x - self.reach[0]))
+        )
 
     @property
     def approximated(self) -> list[str]:
@@ -76,7 +101,7 @@ class Smooth:
 
     def jacobian(self, x: Array, *, step: float = FIRST_STEP) -> Array:
         if self.jac is None:
-            return differences(self.values, x, self.box, step)
+            return differences(self.values, x, self.box, step * self.scales(x))
         J, shape = self._numbers("the gradient of ", self.jac(x.copy())), (self.size or 1, len(x))
         if J.shape != shape and not (1 in shape and J.size == max(shape) and (J.ndim == 0 or J.size in J.shape)):
             wanted = shape[1:] if shape[0] == 1 else shape
@@ -87,7 +112,7 @@ class Smooth:
         n = len(x)
         if self.hess is None:
             step = FIRST_STEP if self.jac is not None else _SECOND_STEP
-            H = differences(lambda u: weights @ self._jacobian_in_domain(u, step), x, self.box, step)
+            H = differences(lambda u: weights @ self._jacobian_in_domain(u, step), x, self.box, step * self.scales(x))
         else:
             H = _as_matrix(self.hess(x.copy(), weights))
             H = sp.csr_array(H, dtype=float) if sp.issparse(H) else np.atleast_2d(self._numbers("the Hessian of ", H))
@@ -127,8 +152,13 @@ def typical_sizes(x: Array) -> Array:
     return np.maximum(abs(x), 0.1 * min(abs(x).max(), 1.0) or 0.1)
 
 
-def differences(function: Callable[[Array], Array], x: Array, box: tuple[Array, Array], step: float) -> Array:
-    """The Jacobian to second order: by central differences, or one-sided ones beside a bound or the domain's edge."""
+def differences(
+    function: Callable[[Array], Array], x: Array, box: tuple[Array, Array], steps: Array, *, second: bool = False
+) -> Array:
+    """The Jacobian to second order: by central differences, or one-sided ones beside a bound or the domain's edge.
+
+    With `second`, it is stacked on the second derivatives along the axes.
+    """
     centre = function(x)
 
     def at(j: int, h: float) -> Array:
@@ -138,18 +168,19 @@ def differences(function: Callable[[Array], Array], x: Array, box: tuple[Array, 
         return function(moved) if allowed else np.full_like(centre, np.nan)
 
     def column(j: int, h: float) -> Array:
-        if box[0][j] == box[1][j]:
-            return np.zeros_like(centre)
-        for _ in range(_MAX_TRIES):
+        found = np.zeros((2, len(centre)))
+        for _ in range(_MAX_TRIES * (box[0][j] != box[1][j])):
             h = (x[j] + h) - x[j]
             ahead, behind = at(j, h), at(j, -h)
-            slope = (ahead - behind) / (2 * h)
+            found = np.array([(ahead - behind) / (2 * h), (ahead - 2 * centre + behind) / h**2])
             for near, side in ((ahead, h), (behind, -h)):
-                if not np.isfinite(slope).all() and np.isfinite(near).all():
-                    slope = (4 * near - 3 * centre - at(j, 2 * side)) / (2 * side)
-            if np.isfinite(slope).all():
+                if not np.isfinite(found).all() and np.isfinite(near).all():
+                    far = at(j, 2 * side)
+                    found = np.array([(4 * near - 3 * centre - far) / (2 * side), (far - 2 * near + centre) / h**2])
+            if np.isfinite(found).all():
                 break
             h /= _SHORTER
-        return slope
+        return found
 
-    return np.column_stack([column(j, h) for j, h in enumerate(step * typical_sizes(x))])
+    both = np.stack([column(j, h) for j, h in enumerate(steps)], axis=-1)
+    return both if second else both[0]

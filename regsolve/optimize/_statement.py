@@ -63,6 +63,10 @@ class Statement:
         program = Program(functions, G[:, free], h - G @ held, A[:, free], b - A @ held, lb[free], ub[free], length)
         start = program.at(x[free])
         assert start is not None
+        if not x.any() and len(start.x) and np.any(slack := abs(start.c[: start.curved])):
+            # A start at 0 tells no size, but the curvature of the constraints around it does.
+            bending = abs(functions.hessian(start.x, np.r_[0, 1 / np.where(slack, slack, np.inf)])).max()
+            start = replace(start, program=replace(program, length=min(length, bending**-0.5)))
         order = np.argsort(np.r_[np.flatnonzero(curved), np.flatnonzero(~curved)])
         return cls(found, functions, QP.stacked(None, np.zeros(len(x)), G, h, A, b, lb, ub, names), start, order)
 

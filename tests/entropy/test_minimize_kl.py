@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, linprog
+from scipy.stats import poisson
 
 import regsolve as rs
 from regsolve.functions import KLDistance
@@ -198,3 +199,34 @@ def test_bad_input(change, message):
 def test_closed_form_refuses(events, targets, message):
     with pytest.raises(ValueError, match=message):
         rs.kl_closed_form([1, 1, 0], events, targets)
+
+
+@both
+@given(seeds)
+def test_a_target_on_a_face_of_the_possible_is_met(divergence, seed):
+    rng = np.random.default_rng(seed)
+    A, x = rng.integers(-5, 6, (3, 5)), rng.dirichlet([0.5] * 5) * (np.arange(5) < rng.integers(1, 5))
+    r = rs.minimize_kl(np.ones(5), A, A @ x / x.sum(), divergence=divergence)
+    assert r.status != "infeasible"
+    assert_allclose(A @ r.x, A @ x / x.sum(), atol=1e-6)
+
+
+@pytest.mark.parametrize("tail", [1e-6, 1e-12, 1e-20, 1e-200, 0])
+def test_the_likelihood_draws_on_an_outcome_with_almost_no_prior_mass(tail):
+    r = rs.minimize_kl([1, 1, tail], [[0, 0, 1]], [0.5])
+    assert r.success
+    assert_allclose(r.x, [0.25, 0.25, 0.5])
+
+
+def test_a_thin_tail_takes_the_whole_shift_of_the_mean():
+    k = np.arange(31.0)
+    prior = poisson.pmf(k, 3)
+    r = rs.minimize_kl(prior, [k], [3.5])
+    assert r.success
+    assert_allclose(r.x[:15], (prior * 26.5 / (30 - k + (k == 30)))[:15], rtol=1e-6)
+    assert_allclose([r.x.sum(), r.x @ k], [1, 3.5])
+
+
+def test_a_condition_that_is_ruled_out_is_reported():
+    with pytest.warns(rs.RegsolveWarning, match="high is met only by giving its condition no probability"):
+        rs.minimize_kl([1, 1, 1], constraints=[rs.expectation([1, 2, 3], given=[1, 1, 0], name="high") == 5])

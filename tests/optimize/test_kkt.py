@@ -49,3 +49,12 @@ def test_shifted_cholesky_keeps_its_pivots_above_the_root_of_delta():
     assert factors.shift == 1e-4
     assert_allclose(factors.L.diagonal(), np.sqrt([1 + 1e-4, 1.1e-4]))
     assert shifted_cholesky(np.diag([1, -1e-3]), 1e-4) is None
+
+
+@pytest.mark.parametrize("A", [np.vander(np.linspace(0, 1, 12), 14), np.array([[1, 1], [1, 1 + 1e-8]])])
+def test_ill_conditioned_equalities_are_met(A):
+    b = (-1.0) ** np.arange(len(A))
+    result = rs.solve_kkt(np.eye(A.shape[1]), A, np.zeros(A.shape[1]), b)
+    assert result.consistent
+    assert_allclose(A @ result.x, b, atol=1e-6)
+    assert rs.solve_qp(np.eye(A.shape[1]), np.zeros(A.shape[1]), A=A, b=b).status != "infeasible"

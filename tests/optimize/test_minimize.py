@@ -103,6 +103,12 @@ def test_sums_of_ridge_functions_with_a_minimum_at_zero(rng, route, spectrum):
 C = np.array([1.0, 2, 3])
 SIMPLEX = {"bounds": (0, np.inf), "constraints": LinearConstraint(np.ones(3), 1, 1)}
 KNOWN = {
+    "far from the start, with a domain": (
+        {"fun": NEGATIVE_LOG, "x0": [1, 1, 1], "constraints": [Linear([1, 1, 0]) == 2e3, Linear([1, 1, 1]) == 1e4]},
+        [1e3, 1e3, 8e3],
+    ),
+    "differences at an offset": ({"fun": lambda x: np.exp(x[0] - 1e5) - (x[0] - 1e5), "x0": [1e5 + 3]}, [1e5]),
+    "very distant minimum": ({"fun": NEGATIVE_LOG + Linear([1e-14]), "x0": [1]}, [1e14]),
     "entropy from a vertex": (
         SIMPLEX | {"fun": lambda x: xlogy(x, x).sum() + C @ x, "jac": lambda x: np.log(x) + 1 + C, "x0": [1, 0, 0]},
         softmax(-C),
@@ -347,3 +353,23 @@ def test_the_users_exception_reaches_the_user():
 
     with pytest.raises(KeyError, match="mine"):
         rs.minimize(fun, [1.0, 1.0])
+
+
+@routes
+def test_tiny_units(route):
+    steep = rs.minimize(lambda x: np.exp(1e6 * x[0]) - 2e6 * x[0], [0.0], **route)
+    assert_allclose(steep.x, 1e-6 * np.log(2), rtol=1e-6)
+    assert_allclose(rs.minimize(Linear([3e10, 4e10]), [0, 0], constraints=ball([0, 0], 1e-10), **route).fun, -5)
+    assert rs.check_derivatives(lambda x: np.log(x).sum(), [1e-7, 1], jac=lambda x: 1 / x)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_geometric_programs_from_a_distant_start(seed):
+    rng = np.random.default_rng(seed)
+    f, constraints = (
+        LogSumExp(rng.normal(size=(30, 8))),
+        [LogSumExp(rng.normal(size=(5, 8)), -3) <= 0 for _ in range(6)],
+    )
+    far, near = (rs.minimize(f, x0, constraints=constraints) for x0 in (100 * rng.normal(size=8), np.zeros(8)))
+    assert far.success
+    assert_allclose(far.x, near.x, atol=1e-6)
