@@ -10,8 +10,9 @@ from regsolve.inverse._solution import Solution
 from regsolve.inverse._solve import Factorization, factorize, solve
 from regsolve.io._mps import QuadraticProgram, read_mps
 from regsolve.optimize._derivatives import DerivativeCheck, check_derivatives
+from regsolve.optimize._feasibility import Feasibility, find_feasible
 from regsolve.optimize._kkt import KKTResult, solve_kkt
-from regsolve.optimize._minimize import Feasibility, find_feasible, minimize
+from regsolve.optimize._minimize import minimize
 from regsolve.optimize._monitor import Iterate
 from regsolve.optimize._qp import solve_qp
 from regsolve.optimize._result import Certificate, Result, Status
@@ -60,3 +61,11 @@ __all__ = [
     "solve_kkt",
     "solve_qp",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name != "estimators":  # It needs scikit-learn, and so is imported on first use.
+        raise AttributeError(f"module 'regsolve' has no attribute {name!r}")
+    from importlib import import_module
+
+    return import_module("regsolve.estimators")

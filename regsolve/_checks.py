@@ -49,6 +49,8 @@ def numeric(name: str, value: Any) -> Array:
         raise ValueError(f"{name} has rows of different lengths; give a rectangular array") from None
     if array.dtype.kind in "biufc":
         return array
+    if array.dtype.kind in "mM":
+        raise TypeError(f"{name} must hold numbers, but is of type {array.dtype}")
     for index, entry in np.ndenumerate(array):
         if not isinstance(entry, numbers.Number):
             shown = entry.item() if isinstance(entry, np.generic) else entry
@@ -262,3 +264,15 @@ def lazy(name: str, array: Any) -> Any:
     if array.size == 0:
         raise ValueError(f"{name} is empty (shape {array.shape})")
     return array
+
+
+def probabilities(name: str, value: Any) -> Array:
+    """Non-negative weights, scaled to sum to 1."""
+    p = vector(name, value)
+    if p.min() < 0:
+        raise ValueError(f"{name}[{p.argmin()}] is negative ({p.min():g}); weights must be non-negative")
+    if not p.any():
+        raise ValueError(f"{name} is all zeros; at least one weight must be positive")
+    p /= p.max()
+    p /= p.sum()
+    return p

@@ -56,6 +56,9 @@ class RegularizedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "RegularizedRegressor":
         """A sample weight counts as that many repetitions of its row. Weights with a mean under 1 are only relative."""
+        checks.choice("rule", self.rule, ("gml", "gcv", "lcurve", "quasi-optimality"))
+        if not isinstance(self.fit_intercept, bool | np.bool_):
+            raise TypeError(f"fit_intercept must be True or False, not {self.fit_intercept!r}")
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=float, multi_output=True, y_numeric=True)
         weights = np.ones(len(y)) if sample_weight is None else _weights(sample_weight, len(y))
         worth = min(weights[weights > 0].mean(), 1.0)  # The weight of one observation.

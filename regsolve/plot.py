@@ -68,16 +68,18 @@ def solution(
     truth: ArrayLike | None = None,
     side: int = 0,
 ) -> "Axes":
-    """x against the points `t` with its 95% band, or as an image; `truth` is drawn beside it."""
+    """x against `t` with its 95% band, or as an image (of its modulus, if complex); `truth` is drawn beside it."""
     x = _pick(result, result.x, side)
-    ax = _axes(ax, "Solution" + " (real part)" * (x.dtype.kind == "c"), y="x")
+    ax = _axes(ax, "Solution", y="x")
     if x.ndim > 1:
-        return _image(ax, x)
+        return _image(ax, abs(x) if x.dtype.kind == "c" else x)
     t = _positions(t, result._layout.unknowns, len(x))
     with suppress(ValueError):  # Complex solutions and those of the iterative route have no band.
         low, high = (_pick(result, end, side) for end in result.interval())
         ax.fill_between(t, low, high, color=_OURS, alpha=0.25, linewidth=0, label="95% band")
     ax.plot(t, x.real, color=_OURS, label="solution")
+    if x.dtype.kind == "c":
+        ax.plot(t, x.imag, color=_MARK, label="imaginary part")
     if truth is not None:
         ax.plot(t, checks.vector("truth", truth, len(x)), "k--", linewidth=1, label="truth")
     ax.legend()

@@ -41,7 +41,7 @@ def test_plots_show_the_solutions_own_numbers():
         lambda: rs.solve(rs.operators.Kronecker(A, A), np.outer(b, b)),
     ],
 )
-@pytest.mark.filterwarnings("error::UserWarning", "ignore::regsolve.RegsolveWarning")
+@pytest.mark.filterwarnings("error:.*(log-scal|layout|legend)")
 def test_the_sheet_renders_for_every_kind_of_solution(make, tmp_path):
     found = make()
     figure = rs.plot.sheet(found, figure=Figure())

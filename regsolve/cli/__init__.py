@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -45,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        arguments = _parser().parse_args(argv)
+        arguments = _parser().parse_args(_joined(sys.argv[1:] if argv is None else argv))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RegsolveWarning)
             report = arguments.run(arguments)
@@ -64,6 +65,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("error: the problem does not fit in this machine's memory", Exit.BAD_INPUT)
     except (ValueError, TypeError, OSError, ImportError) as error:
         return _fail(f"error: {error}", Exit.BAD_INPUT)
+
+
+def _joined(words: Sequence[str]) -> list[str]:
+    """With ``--lower -1e-3`` as ``--lower=-1e-3``, since argparse takes such a number for an option."""
+    joined: list[str] = []
+    for word in words:
+        if joined and joined[-1].startswith("--") and re.fullmatch(r"-([\d.]+e[+-]?\d+|inf)", word, re.IGNORECASE):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def _fail(message: str, code: Exit) -> int:

@@ -78,6 +78,11 @@ def run(arguments: argparse.Namespace) -> Report:
         if arguments.response
         else (A, _as_columns(read(arguments.b), A.shape[0]))
     )
+    if len(b) != A.shape[0]:
+        header = (
+            f"; its first row, {b.name!r}, was read as a header" if isinstance(getattr(b, "name", None), str) else ""
+        )
+        raise ValueError(f"{arguments.b} has {len(b)} rows of numbers, but {arguments.A} has {A.shape[0]}{header}")
     for name, path in files.items():
         axis = int(name != "sigma")
         table = read(path)
@@ -87,7 +92,7 @@ def run(arguments: argparse.Namespace) -> Report:
             else _fitted_to(A, _as_columns(table, A.shape[axis]), axis)
         )
     if "lower" in values or "upper" in values:
-        values["bounds"] = [values.pop("lower", None), values.pop("upper", None)]
+        values["bounds"] = values.pop("lower", None), values.pop("upper", None)
     constraints = _constraints(arguments, A.shape[1], read)
     options = given(arguments, "lam", "delta", "p", "rule", "filter", "svd", "shape", "progress")
     solution = solve(A, _fitted_to(A, b, 0), **values, **options, constraints=constraints)

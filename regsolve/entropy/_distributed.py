@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,8 +52,8 @@ class DaskOutcomes(Outcomes):
     def _delayed(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         import dask
 
-        shared = dask.delayed(arguments, traverse=False)
-        return [dask.delayed(_call)(function, chunk, shared) for chunk in self.chunks]
+        task = dask.delayed(partial(_call, function, arguments))
+        return [task(chunk) for chunk in self.chunks]
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         import dask
@@ -74,7 +75,7 @@ class DaskOutcomes(Outcomes):
         return da.zeros(sum(self.sizes), chunks=(self.sizes,))
 
 
-def _call(function: Callable[..., Any], chunk: Chunk, arguments: tuple[Any, ...]) -> Any:
+def _call(function: Callable[..., Any], arguments: tuple[Any, ...], chunk: Chunk) -> Any:
     with np.errstate(all="ignore"):
         return function(chunk, *arguments)
 

@@ -15,8 +15,8 @@ from regsolve.entropy._distributed import DaskOutcomes
 from regsolve.entropy._dual import DualNewton, Ending
 from regsolve.entropy._outcomes import Chunk, Outcomes, joined, parse_limits
 from regsolve.entropy._views import View
-from regsolve.optimize import _functions
 from regsolve.optimize._constraints import listed
+from regsolve.optimize._functions import DIVERGENCES
 from regsolve.optimize._monitor import MAX_ITER, Iterate, Monitor
 from regsolve.optimize._result import Certificate, Result, Status, conflict_message
 
@@ -99,10 +99,10 @@ def minimize_kl(
     >>> die.x.round(3)
     array([0.054, 0.079, 0.114, 0.165, 0.24 , 0.347])
     """
-    entropy = checks.choice("divergence", divergence, _functions.DIVERGENCES) == "entropy"
+    entropy = checks.choice("divergence", divergence, DIVERGENCES) == "entropy"
     monitor = Monitor.parse(rtol, atol, max_iter, time_limit, callback, progress)
     labels, lazy = labels_of(prior, 0), any(map(checks.is_dask, (prior, A, G, lb, ub)))
-    p = checks.lazy("prior", prior) if checks.is_dask(prior) else _functions.probabilities("prior", prior)
+    p = checks.lazy("prior", prior) if checks.is_dask(prior) else checks.probabilities("prior", prior)
     if p.ndim != 1:
         raise ValueError(f"prior must be a vector, but has shape {p.shape}")
     equal, unequal = sides = [_rows(*side, len(p), labels) for side in (("A", A, "b", b), ("G", G, "h", h))]
@@ -191,7 +191,7 @@ def solve_kl(
     solver = ending.solver
     lam, state = solver.multipliers, (solver.point.lam, entropy, solver.knee)
     x = solver.x() if ending.status is Status.optimal else solver.x() / solver.point.sums.moments[-1]
-    distance, squares = solver.distance(), float(np.einsum("j,j", x, x))
+    distance, squares = solver.distance(), float((x * x).sum())
     z_box = solver.outcomes.vector(_bound_multipliers, *state) if bounded else outcomes.zeros()
     size, doubts = 1 / squares, []
     if solver.excluded and not entropy:

@@ -13,7 +13,7 @@ from regsolve._labels import align
 from regsolve._types import Array
 from regsolve.entropy._minimize_kl import KL_RTOL, KLResult, solve_kl
 from regsolve.entropy._outcomes import Outcomes
-from regsolve.optimize._functions import DIVERGENCES, probabilities
+from regsolve.optimize._functions import DIVERGENCES
 from regsolve.optimize._monitor import Monitor
 from regsolve.optimize._result import Status
 
@@ -115,7 +115,7 @@ def reweight(
         raise ValueError("frame has no rows")
     given = _column(frame, weights) if isinstance(weights, str) else align("weights", weights, frame.index, "the frame")
     design = np.ones(n) if given is None else checks.vector("weights", given, n)
-    p = probabilities("weights", design)
+    p = checks.probabilities("weights", design)
 
     margins = [_targets_for(_column(frame, column), wanted) for column, wanted in targets.items()]
     total = _population(margins, n, None if given is None else design.sum())

@@ -8,7 +8,6 @@ import numpy as np
 from regsolve import _checks as checks
 from regsolve._labels import align, attach, labels_of
 from regsolve._types import EPS, Array, Labelled
-from regsolve.optimize._functions import probabilities
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +96,7 @@ def kl_closed_form(prior: Any, events: Any, targets: Any) -> Labelled:
     >>> kl_closed_form([1, 1, 1, 1], [[True, False, False, False]], [0.4]).round(12)
     array([0.4, 0.2, 0.2, 0.2])
     """
-    p, labels = probabilities("prior", prior), labels_of(prior, 0)
+    p, labels = checks.probabilities("prior", prior), labels_of(prior, 0)
     masks = checks.densify(
         "events", checks.real_matrix("events", align("events", events, labels, "the prior", 1), len(p))
     )

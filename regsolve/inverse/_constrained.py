@@ -21,6 +21,7 @@ from regsolve.inverse._estimate import Estimate
 from regsolve.inverse._form import SpectralForm
 from regsolve.inverse._model import Data, Model
 from regsolve.inverse._prior import Prior
+from regsolve.linalg._nullspace import solution_set
 from regsolve.optimize._constrained_lstsq import Face, Polyhedron, first_face, minimize_residual
 from regsolve.optimize._constraints import Constraints, listed, parse_bounds
 from regsolve.optimize._monitor import RTOL, Monitor
@@ -30,6 +31,8 @@ from regsolve.optimize._result import Names
 from regsolve.spectral._choose import TIKHONOV, Choice, Method
 
 _LEAST_VARIANCE_AT = 0.2
+#: A penalty this weak beside M barely competes with the data, and one this strong leaves them no say.
+_FAINT, _OVERWHELMING = 1e-6, 1e12
 #: lam is chosen anew at most so many times, and has settled when it changes by less than this factor.
 _MAX_ROUNDS, _SETTLED = 4, 1.1
 _UNFINISHED = "the constrained solution is feasible, but rounding kept its optimality from being confirmed"
@@ -46,7 +49,8 @@ def parse_region(bounds: Any, constraints: Any, model: Model, method: Method) ->
     n, grid = model.A.shape[1], model.regularizer.shape
     if isinstance(bounds, tuple | list) and len(bounds) == 2:
         sides = (align("bounds", side, model.unknowns, "the columns of A") for side in bounds)
-        bounds = [np.ravel(side) if len(grid) > 1 and np.shape(side) == grid else side for side in sides]
+        flat = [np.ravel(side) if len(grid) > 1 and np.shape(side) == grid else side for side in sides]
+        bounds = tuple(flat) if isinstance(bounds, tuple) else flat
     box = parse_bounds(bounds, n, pairs_first=False)
     found = Constraints.parse(constraints, np.zeros(n), box, linear_only=True)
     names = Names([f"x[{j}]" for j in range(n)], found.inequality_names, found.equality_names)
@@ -108,13 +112,22 @@ class Penalized:
         form = _dense.factor(self.M @ Z, prior, rows, exact=True).form((self.data - self.M @ anchor)[:, None])
         return replace(form, rest=form.rest + self.rest)
 
-    def resample(self, noise: float, rng: np.random.Generator, count: int) -> Array:
-        """Solutions for data and a prior centre that are perturbed as the model says (randomized MAP)."""
-        draws = []
-        for _ in range(count):
-            data, pull = self.data + noise * rng.standard_normal(len(self.M)), noise * rng.standard_normal(len(self.R))
-            draws.append(self.x(self.solve(data, pull * (self.lam > 0))))
-        return np.array(draws)
+    def resample(self, noise: float, spread: float, rng: np.random.Generator, count: int) -> Array:
+        """Solutions for data and a prior centre that are perturbed as the model says (randomized MAP).
+
+        Without a penalty, the directions that M does not see are faintly pulled towards draws of the size `spread`.
+        """
+        problem, pull = self, noise
+        if self.lam == 0:
+            unseen = solution_set(self.M, 0 * self.data, "svd").basis.T
+            problem, pull = replace(self, R=unseen, lam=_FAINT), _FAINT * spread
+        draws = [
+            problem.solve(
+                self.data + noise * rng.standard_normal(len(self.M)), pull * rng.standard_normal(len(problem.R))
+            )
+            for _ in range(count)
+        ]
+        return np.array([self.x(face) for face in draws])
 
 
 def constrained(model: Model, data: Data, estimate: Estimate, fence: QP) -> Estimate:
@@ -186,4 +199,6 @@ def _penalized(estimate: Estimate, k: int, size: float, center: Array | None, fe
         C, d, lb, ub = C @ E, (d - C @ origin) / unit, np.full(E.shape[1], -np.inf), np.full(E.shape[1], np.inf)
     p_rows = fence.equalities
     region = QP.stacked(None, np.zeros(len(lb)), C[p_rows:], d[p_rows:], C[:p_rows], d[:p_rows], lb, ub)
-    return Penalized(M, R, data, float(form.rest[k]), float(lam), Polyhedron.of(region), origin, E, unit, fence)
+    return Penalized(
+        M, R, data, float(form.rest[k]), float(min(lam, _OVERWHELMING)), Polyhedron.of(region), origin, E, unit, fence
+    )

@@ -9,6 +9,7 @@ from regsolve._types import EPS, Array
 from regsolve.inverse._form import SpectralForm
 from regsolve.inverse._model import Data, Model
 from regsolve.inverse._whiteness import NOT_WHITE, is_correlated, noise_from_differences
+from regsolve.linalg._svd import representable
 from regsolve.spectral._choose import FEW_ROWS, MILD_CONDITION, NO_FLOOR, Choice, Method, lam_for_noise
 
 #: GML's noise is overruled when it is this many times what the differences of b allow.
@@ -46,7 +47,8 @@ class Estimate:
     def x(self, model: Model, data: Data) -> Array:
         if self.settled is not None:
             return self.settled
-        X = self.X * data.size
+        with np.errstate(over="ignore"):
+            X = representable(self.X * data.size)
         return X if model.center is None else X + model.center
 
 

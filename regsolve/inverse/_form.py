@@ -19,6 +19,11 @@ class Basis(Protocol):
     def expand(self, Z: Array) -> Array: ...
 
 
+def stated_noise2(size: Array) -> Array:
+    """The variance that `sigma` states for whitened sides that were divided by `size`."""
+    return np.clip(size, 1e-150, 1e150) ** -2.0
+
+
 class Spread(NamedTuple):
     """Standard deviations: of each coefficient, of directions that have none, and of the noise."""
 
@@ -91,8 +96,7 @@ class SpectralForm:
         return Spectrum(self.s / self.unit, abs2(self.C).T, self.rest, self.rows, counts)
 
     def choose(self, method: Method, size: Array) -> Choice:
-        """`size` is what each whitened side was divided by, so its stated noise is 1/size."""
-        return choose(self.spectrum, method, self.unit, np.clip(size, 1e-150, 1e150) ** -2.0)
+        return choose(self.spectrum, method, self.unit, stated_noise2(size))
 
     def solution(self, factors: Array) -> Array:
         """x for each side, given its (k, r) filter factors."""

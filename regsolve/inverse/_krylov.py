@@ -144,7 +144,10 @@ def _iterate(
                 file=sys.stderr,
             )
 
-        if np.all(moved <= allowed):
+        # The number of probes is settled late, once the degrees of freedom are no longer limited by the steps.
+        if np.all(moved <= 20 * allowed):
+            wanted = max(wanted, int(np.clip(_TRACE_SAMPLES / max(dof.min(), 1), 1, _MAX_PROBES)))
+        if np.all(moved <= allowed) and (wanted < 2 * len(probes) or steps >= MAX_STEPS):
             return form
         if steps >= MAX_STEPS:
             worst = (moved / np.array([column_norms(y) for y in now]).clip(1e-300)).max()
@@ -154,9 +157,6 @@ def _iterate(
                     f"the iteration had not settled after {steps} steps: x still moved by {worst:.1e} of its size",
                 ),
             )
-        # The number of probes is settled late, once the degrees of freedom are no longer limited by the steps.
-        if np.all(moved <= 20 * allowed) or all(process.exhausted for process in sides):
-            wanted = max(wanted, int(np.clip(_TRACE_SAMPLES / max(dof.min(), 1), 1, _MAX_PROBES)))
         before, steps = now, min(int(steps * _GROWTH), MAX_STEPS)
 
 

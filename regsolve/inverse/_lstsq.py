@@ -134,9 +134,11 @@ def _by_lsqr(model: Model, data: Data) -> LstsqResult:
     ]
     X, endings = np.column_stack([run[0] for run in runs]) / unit * data.size, np.array([run[1] for run in runs])
     misfit = column_norms(data.raw - model.apply(X))
-    consistent = np.isin(endings, (1, 4)) | (misfit == 0)
-    unfinished = "the iteration did not converge, as A is ill-conditioned; solve regularizes such problems"
-    return _result(data, X, None, None, misfit, consistent, *[unfinished] * bool(np.any(endings >= 6)))
+    # LSQR calls a residual small beside ‖A‖‖x‖, which under poor scaling can be as large as b.
+    consistent = misfit <= _LSQR_TOLERANCE**0.7 * column_norms(data.raw)
+    failed = np.any(~consistent & ~np.isin(endings, (0, 2, 5)))
+    unfinished = "the iteration did not converge, as A is ill-conditioned; scale its columns, or regularize with solve"
+    return _result(data, X, None, None, misfit, consistent, *[unfinished] * bool(failed))
 
 
 def nullspace(A: Any, b: Any = None, *, method: str = "qr") -> Nullspace:

@@ -1,6 +1,6 @@
 """The result of `solve`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ from regsolve import _checks as checks
 from regsolve._labels import attach
 from regsolve._types import Array, Labelled
 from regsolve.inverse._estimate import Estimate
+from regsolve.inverse._form import stated_noise2
 from regsolve.inverse._model import Data, Layout, Model
 from regsolve.inverse._uncertainty import Posterior
 from regsolve.spectral import _gml
@@ -19,6 +20,9 @@ from regsolve.spectral import _gml
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+#: A residual with fewer degrees of freedom than this says nothing of the noise.
+_LEAST_FREEDOM = 0.9
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,8 +39,8 @@ class Solution:
     lam, delta, p
         The filter: factors σ^(2p+2) / (σ^(2p+2) + Δ²) for Tikhonov's, with Δ = lam^(p+1).
     noise_std
-        The estimated standard deviation of the noise in b, as a multiple of `sigma` if that was given. It is 0 when
-        the fit is exact and leaves nothing to estimate it from.
+        The estimated standard deviation of the noise in b, as a multiple of `sigma` if that was given. An exact fit
+        leaves nothing to estimate it from: it is then 1 with `sigma`, and 0 without.
     residual_norm
         ‖Ax − b‖, weighted by `sigma` if that was given.
     dof
@@ -67,7 +71,6 @@ class Solution:
     _estimate: Estimate = field(repr=False)
     _layout: Layout = field(repr=False)
     _size: Array = field(repr=False)
-    _has_sigma: bool = field(repr=False)
     _b: Array | None = field(repr=False)
     _residual: Array | None = field(repr=False)
 
@@ -86,7 +89,7 @@ class Solution:
 
     @cached_property
     def _posteriors(self) -> list[Posterior]:
-        return [Posterior(self._estimate, side, size, self._has_sigma) for side, size in enumerate(self._size)]
+        return [Posterior(self._estimate, side, size) for side, size in enumerate(self._size)]
 
     @cached_property
     def std(self) -> Labelled:
@@ -207,6 +210,9 @@ class Solution:
 def package(model: Model, data: Data, estimate: Estimate, residual: Array | None) -> Solution:
     """The estimate in the caller's units, shapes and labels."""
     layout, form, choice = data.layout, estimate.form, estimate.choice
+    if model.noise.given:
+        unknowable = form.rows + form.free - estimate.dof < _LEAST_FREEDOM
+        estimate = replace(estimate, noise2=np.where(unknowable, stated_noise2(data.size), estimate.noise2))
     given = estimate.method.lam
     lam = choice.lam * form.unit if given is None else np.full_like(choice.lam, given)
     with np.errstate(over="ignore"):
@@ -232,14 +238,13 @@ def package(model: Model, data: Data, estimate: Estimate, residual: Array | None
         _estimate=estimate,
         _layout=layout,
         _size=data.size,
-        _has_sigma=model.noise.given,
         _b=None if residual is None else data.raw,
         _residual=residual,
     )
 
 
 def _concerning(doubt: str, sides: Array, layout: Layout) -> str:
-    if layout.single:
+    if len(sides) == 1:
         return doubt
     names = np.flatnonzero(sides) if layout.sides is None else layout.sides[sides]
     listed = ", ".join(map(str, names[:5])) + ", ..." * (len(names) > 5)

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from regsolve import _checks as checks
 from regsolve._errors import emit
-from regsolve._types import Array
+from regsolve._labels import align, labels_of
+from regsolve._types import EPS, Array
 from regsolve.inverse import _routes
 from regsolve.inverse._constrained import constrained, parse_region
 from regsolve.inverse._distributed import with_data
@@ -25,6 +26,11 @@ from regsolve.spectral._filters import Filter
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_POORLY_SCALED = (
+    "the columns of A differ so much in size that a direction may have been dropped as rounding error; "
+    "scale them, or use lstsq, whose rank does not depend on their units"
+)
 
 
 def solve(
@@ -68,7 +74,8 @@ def solve(
     sigma : float, (m,) or (m, m) array_like, optional
         The standard deviation of b's entries, or their covariance. Only "discrepancy" and "upre" rely on its scale.
     penalty : int or (l, n) matrix, optional
-        L, or the order of the differences to penalize on the grid `shape`.
+        L, or the order of the differences to penalize on the grid `shape`. On an operator the differences wrap around
+        or reflect at the edges, so that only a constant goes unpenalized.
     smoothing : "auto" or (n, q) matrix, optional
         S in x = center + Sw, or "auto" to choose a smoothness prior for unknowns on a grid.
     shape : tuple of int, optional
@@ -77,7 +84,8 @@ def solve(
         What x is pulled towards; 0 by default.
     bounds : (lb, ub), a (low, high) pair for each unknown, or scipy Bounds, optional
     constraints : one or a list of scipy LinearConstraint, optional
-        lam is then chosen with the active bounds and constraints taken into account. ``lam=0`` is plain least squares.
+        lam is then chosen with the active bounds and constraints taken into account. ``lam=0`` is constrained
+        least squares.
     svd : {"auto", "full"}
         "full" rules out the low-rank and iterative approximations.
     progress : bool
@@ -101,6 +109,8 @@ def solve(
     True
     """
     method = Method.parse(lam, delta, p, filter, rule, has_sigma=sigma is not None)
+    if not checks.is_pandas(A):
+        sigma = align("sigma", align("sigma", sigma, labels_of(b, 0), "b"), labels_of(b, 0), "b", axis=1)
     model = Model.parse(A, sigma=sigma, penalty=penalty, smoothing=smoothing, shape=shape, center=center, svd=svd)
     method, region = _suited(method, model), parse_region(bounds, constraints, model, method)
     model, data = with_data(replace(model, constrained=region is not None, progress=bool(progress)), b)
@@ -224,6 +234,13 @@ def _suited(method: Method, model: Model) -> Method:
     return replace(method, p=method.p or 0.0) if model.regularizer.S is not None else method
 
 
+def _scaling_hides_a_direction(model: Model, form: SpectralForm) -> bool:
+    if not isinstance(model.A, np.ndarray) or not model.regularizer.is_plain or len(form.s) == min(model.A.shape):
+        return False
+    sizes = np.maximum(abs(model.A.max(axis=0)), abs(model.A.min(axis=0))).astype(float)
+    return bool(np.any((sizes > 0) & (sizes < np.sqrt(EPS) * sizes.max())))
+
+
 def _finish(model: Model, data: Data, form: SpectralForm, method: Method, region: QP | None) -> Solution:
     if form.smoothing not in (None, POWER):
         method = replace(method, p=0.0)
@@ -231,6 +248,8 @@ def _finish(model: Model, data: Data, form: SpectralForm, method: Method, region
     if region is not None:
         estimate = constrained(model, data, estimate, region)
         residual = examined_residual(model, data, estimate)
+    elif method.lam == 0 and _scaling_hides_a_direction(model, form):
+        estimate.choice.doubts[_POORLY_SCALED] = np.ones(len(data.size), bool)
     solution = package(model, data, estimate, residual)
     emit(solution.warnings)
     return solution

@@ -6,8 +6,8 @@ not see keep the prior's, which is (noise/lam)·(σ/lam)^p at a singular value �
 An estimated p is uncertain, and the variance of what is barely seen depends on it exponentially. So the variance is
 averaged over the plausible lam and p, and the disagreement between their solutions is added.
 
-An exact fit leaves nothing to estimate the noise from. It is then taken from `sigma` or, as an upper bound, from the
-coefficients along the smallest singular values.
+An exact fit leaves nothing to estimate the noise from. Unless `sigma` has stated it, the coefficients along the
+smallest singular values then give an upper bound.
 """
 
 from dataclasses import dataclass
@@ -30,6 +30,8 @@ _RESAMPLES = 100
 _LEAST_WEIGHT = 1e-4
 #: An estimated power law is not followed below this share of lam, where the data say nothing of it.
 _DEEPEST = 1e-3
+#: Stands for an infinite standard deviation, relative to the data's own scale; its square is finite.
+_UNKNOWN = 1e100
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,6 @@ class Posterior:
     estimate: Estimate
     side: int
     size: float
-    has_sigma: bool
 
     @property
     def _basis(self) -> FullBasis:
@@ -55,24 +56,30 @@ class Posterior:
         return self.size / self.estimate.form.unit
 
     @cached_property
+    def _noise2(self) -> float:
+        estimate, k, form = self.estimate, self.side, self.estimate.form
+        if estimate.choice.lam[k] or estimate.noise2[k] or form.spectrum.spare_rows:
+            return float(estimate.noise2[k])
+        weakest = form.spectrum.energy[k, np.argsort(form.s)[: max(3, len(form.s) // 8)]]
+        return float(weakest.mean()) if len(weakest) else 0.0
+
+    @cached_property
     def _spread(self) -> Spread:
         """In units of `_scale`, so that squares do not overflow."""
-        estimate, k, form, basis = self.estimate, self.side, self.estimate.form, self._basis
+        estimate, k, form, noise2 = self.estimate, self.side, self.estimate.form, self._noise2
         spectrum = form.spectrum.select(np.array([k]))
-        s, own, noise2 = spectrum.s, np.clip(estimate.factors[k], 0, None), estimate.noise2[k]
-        lam, p = estimate.choice.lam[k], estimate.choice.p[k]
+        s, own, p = spectrum.s, np.clip(estimate.factors[k], 0, None), estimate.choice.p[k]
         if not s.size:
-            return Spread(s, np.inf, np.sqrt(noise2) * form.unit)
-        hidden = basis.hidden(s)
-        if lam == 0:  # No prior was fitted; what was seen of x stands in for it.
-            if not spectrum.spare_rows:
-                weakest = spectrum.energy[0, np.argsort(s)[: max(3, len(s) // 8)]]
-                noise2 = self.size**-2.0 if self.has_sigma else weakest.mean()
+            return Spread(s, _UNKNOWN, np.sqrt(noise2) * form.unit)
+        if estimate.choice.lam[k] == 0:  # No prior was fitted; what was seen of x stands in for it.
             return Spread(np.sqrt(noise2) / s, np.sqrt(np.mean(spectrum.energy[0] / s**2)), np.sqrt(noise2) * form.unit)
+        lam, hidden = np.clip(estimate.choice.lam[k], 1 / _UNKNOWN, _UNKNOWN), self._basis.hidden(s)
 
         models, least = [(1.0, lam, p)], 0.0
         if estimate.method.p is None and estimate.rule == "gml":
             least = _DEEPEST
+            if len(s) == form.rows:  # What too few rows hide need not be rough, so it is not given a small variance.
+                hidden = np.maximum(hidden, lam)
             around = zip(*_gml.plausible(spectrum.binned(), lam, p), strict=True)
             models = [(weight, u, q) for u, q, weight in around if weight > _LEAST_WEIGHT]
         seen2, unseen2, fitted = np.zeros(len(s)), 0.0, damping(TIKHONOV, s, lam, p)
@@ -110,8 +117,7 @@ class Posterior:
     def draws(self, x: Array, count: int, rng: np.random.Generator) -> Array:
         """A row for each sample."""
         if self.is_constrained:
-            problem = self.estimate.fits[self.side]
-            return problem.resample(float(np.sqrt(self.estimate.noise2[self.side])), rng, count)
+            return self.estimate.fits[self.side].resample(self._noise2**0.5, self._spread.unseen, rng, count)
         white = rng.standard_normal((self._basis.inputs, count))
         if x.dtype.kind == "c":
             white = (white + 1j * rng.standard_normal(white.shape)) / np.sqrt(2)

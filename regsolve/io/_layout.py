@@ -43,6 +43,7 @@ def lay_out(grid: Grid, header: bool | None, index: bool | None, *, numeric: boo
     rows = [row[offset:] for row in grid.rows] if offset else grid.rows
     # The commonest length, a tie going to the later rows, less any empty columns on the right.
     width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
+    declared = width
     while width > 1 and not any(row[width - 1] for row in rows if len(row) >= width):
         width -= 1
 
@@ -68,6 +69,8 @@ def lay_out(grid: Grid, header: bool | None, index: bool | None, *, numeric: boo
     if not rows:
         raise ValueError(f"{grid.name}: found a header and no data; if the only row is data, give --no-header")
 
+    if names is None and (offset or width < declared):
+        emit([f"{grid.name}: skipped a wholly empty column at the edge; if it belongs to the table, fill it"])
     columns: list[Sequence[str]] = list(zip(*rows, strict=True))
     _warn_of_omissions(grid, lines, width, labelled=is_name(columns[0][0]))
     if rows[-1][0].lower().rstrip(":") in _TOTALS:

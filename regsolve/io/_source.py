@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import os
+import unicodedata
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -104,6 +105,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         raise ValueError(f"{path}: found binary data where text was expected; check the suffix, or give --encoding")
     if guessed:
         emit([guessed])
+    text = unicodedata.normalize("NFC", text)  # macOS writes an accent as a character of its own.
     # DOS programs end a file with Ctrl-Z.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n") + "\n"
 

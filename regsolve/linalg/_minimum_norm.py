@@ -24,6 +24,7 @@ from regsolve.linalg._svd import (
     numerical_rank,
     power_of_two,
     rank_tolerance,
+    representable,
     singular_values,
     svd,
 )
@@ -65,7 +66,9 @@ def minimum_norm(A: Array, B: Array, rcond: float | None = None, rows: int | Non
     Y, R = _refine(A, B, factors, back)
     misfit = column_norms(R)
     rounding = rank_tolerance(shape) * (s[0] * column_norms(Y) + column_norms(B))
-    return MinimumNorm(Y / units[:, None] * size, rank, raw, misfit * size, misfit <= rounding)
+    with np.errstate(over="ignore"):
+        X = representable(Y / units[:, None] * size)
+    return MinimumNorm(X, rank, raw, misfit * size, misfit <= rounding)
 
 
 def _shortest(Vh: Array, units: Array) -> Array:

@@ -71,3 +71,9 @@ def column_norms(A: Array) -> Array:
     """Euclidean norms, also where the squares would overflow or underflow."""
     scale = column_scales(A)
     return scale * np.sqrt(abs2(A / scale).sum(axis=0))
+
+
+def representable(X: Array) -> Array:
+    if not np.isfinite(X).all():
+        raise ValueError("the solution is too large for double precision; rescale A or b")
+    return X

@@ -111,27 +111,44 @@ def stack(blocks: list[Matrix], columns: int) -> Matrix:
 
 
 def parse_bounds(bounds: Any, n: int, *, pairs_first: bool = True) -> tuple[Array, Array]:
-    """From scipy's `Bounds`, a (low, high) pair for each variable, or one (lb, ub) for all.
-
-    With two variables the last two look alike: tuples inside are pairs, and otherwise `pairs_first` decides.
-    """
+    """From scipy's `Bounds`, a (low, high) pair for each variable, or one (lb, ub) for all."""
     if bounds is None:
         lb = ub = None
     elif checks.instance_of(bounds, "scipy.optimize", "Bounds"):
         lb, ub = bounds.lb, bounds.ub
     elif not isinstance(bounds, list | tuple | np.ndarray):
         raise TypeError(f"bounds must be (lb, ub), a pair for each variable, or a scipy Bounds, not {bounds!r:.40}")
+    elif _are_pairs(bounds, n, pairs_first):
+        lb, ub = zip(*bounds, strict=True)
+    elif len(bounds) == 2:
+        lb, ub = bounds
     else:
-        are_pairs = len(bounds) == n and all(np.ndim(pair) == 1 and len(pair) == 2 for pair in bounds)
-        if are_pairs and (n != 2 or pairs_first or isinstance(bounds[0], tuple)):
-            lb, ub = zip(*bounds, strict=True)
-        elif len(bounds) == 2:
-            lb, ub = bounds
-        else:
-            raise ValueError(
-                f"bounds has {len(bounds)} entries; give (lb, ub), or a pair for each of the {n} variables"
-            )
+        raise ValueError(f"bounds has {len(bounds)} entries; give (lb, ub), or a pair for each of the {n} variables")
     return checks.bound("the lower bound", lb, n, -np.inf), checks.bound("the upper bound", ub, n, np.inf)
+
+
+def _are_pairs(bounds: Any, n: int, pairs_first: bool) -> bool:
+    """For two variables the forms look alike. A list of tuples is pairs, and a tuple of anything else is (lb, ub).
+
+    Otherwise the reading that leaves each variable room wins, and `pairs_first` says if a tie is allowed.
+    """
+    could_be = len(bounds) == n and all(np.ndim(pair) == 1 and len(pair) == 2 for pair in bounds)
+    if n != 2 or not could_be:
+        return could_be
+    (a, b), (c, d) = bounds
+    outer, inner = isinstance(bounds, tuple), isinstance(bounds[0], tuple)
+    if outer != inner and (inner or not pairs_first):
+        return inner
+
+    def roomy(*intervals: tuple[Any, Any]) -> bool:
+        return all(low is None or high is None or low < high for low, high in intervals)
+
+    as_pairs, as_sides = roomy((a, b), (c, d)), roomy((a, c), (b, d))
+    if as_pairs and as_sides and b != c and not pairs_first:
+        raise ValueError(
+            "bounds for two variables can be read as (lb, ub) or as two pairs; give scipy's Bounds(lb, ub)"
+        )
+    return as_pairs or not as_sides or (pairs_first and outer == inner)
 
 
 def _limits(name: str, low: Any, high: Any, size: int) -> tuple[Array, Array]:

@@ -214,7 +214,7 @@ class KLDistance(ConvexFunction):
 
     def __init__(self, prior: Any, divergence: str = "likelihood") -> None:
         self._entropy = checks.choice("divergence", divergence, DIVERGENCES) == "entropy"
-        self._p = probabilities("prior", prior)
+        self._p = checks.probabilities("prior", prior)
         self.size = len(self._p)
         if self._entropy and not self._p.all():
             raise ValueError(
@@ -330,15 +330,3 @@ def add(*terms: Matrix) -> Matrix:
 def gram(A: Matrix, weights: Array) -> Matrix:
     """A' diag(weights) A."""
     return sp.csr_array(A.T @ A.multiply(weights[:, None])) if sp.issparse(A) else (A.T * weights) @ A
-
-
-def probabilities(name: str, value: Any) -> Array:
-    """Non-negative weights, scaled to sum to 1."""
-    p = checks.vector(name, value)
-    if p.min() < 0:
-        raise ValueError(f"{name}[{p.argmin()}] is negative ({p.min():g}); weights must be non-negative")
-    if not p.any():
-        raise ValueError(f"{name} is all zeros; at least one weight must be positive")
-    p /= p.max()
-    p /= p.sum()
-    return p

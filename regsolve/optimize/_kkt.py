@@ -117,9 +117,9 @@ def _by_null_space(H: Array, A: Array, f: Array, g: Array) -> tuple[Array, Array
         x = (
             x
             + F
-            @ minimum_norm(reduced, ((f - H @ x) @ F)[:, None], rank_tolerance(H.shape) * np.linalg.norm(H) / size).X[
-                :, 0
-            ]
+            @ minimum_norm(
+                reduced, ((f - H @ x) @ F)[:, None], rank_tolerance(H.shape) * float(np.linalg.norm(H) / size)
+            ).X[:, 0]
         )
     y = minimum_norm(A.T, (f - H @ x)[:, None]).X[:, 0]
     return (x, y) if _solves(H, A, f, g, x, y) else None

@@ -1,22 +1,21 @@
-"""`minimize` and `find_feasible`."""
+"""`minimize`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from regsolve import _checks as checks
 from regsolve._errors import emit
 from regsolve._labels import attach, labels_of
-from regsolve._types import Array, Labelled
 from regsolve.optimize._barrier import central_path
-from regsolve.optimize._constraints import listed
 from regsolve.optimize._descent import Ending, follow
-from regsolve.optimize._functions import Inequality, Linear, Quadratic
+from regsolve.optimize._feasibility import decide, linear_conflict
+from regsolve.optimize._functions import Quadratic
 from regsolve.optimize._monitor import RTOL, Iterate, Monitor
 from regsolve.optimize._newton import Equalities
-from regsolve.optimize._phase_one import PhaseOne, is_strictly_feasible, phase_one
+from regsolve.optimize._phase_one import PhaseOne, is_strictly_feasible
 from regsolve.optimize._primal_dual import primal_dual
 from regsolve.optimize._program import Candidate, Site
 from regsolve.optimize._qp_problem import QP
@@ -124,7 +123,7 @@ class _Solver:
         if ending is not None and (ending.status is not Status.inaccurate or self._is_as_good_as_it_gets(ending.best)):
             return self._result(ending)
 
-        found, certificate = _decide(statement, self.monitor)
+        found, certificate = decide(statement, self.monitor)
         if certificate is not None:
             return self._infeasible(found.site, certificate)
         if (
@@ -155,7 +154,7 @@ class _Solver:
         """The bounds cross, or fix every variable."""
         statement, site = self.statement, self.statement.start
         y, z = np.zeros(len(site.miss)), np.zeros(len(site.c))
-        if (certificate := _linear_conflict(statement, self.monitor)) is not None:
+        if (certificate := linear_conflict(statement, self.monitor)) is not None:
             return self._infeasible(site, certificate)
         if np.any(violated := site.c[: site.curved] > 0):
             z[: site.curved] = violated
@@ -197,106 +196,3 @@ class _Solver:
             (*statement.approximations, *doubts),
             self.monitor.log,
         )
-
-
-def _linear_conflict(statement: Statement, monitor: Monitor) -> Certificate | None:
-    certificate = solve_convex(statement.linear, monitor.helper(RTOL)).certificate
-    return None if certificate is None else statement.widened(certificate)
-
-
-def _decide(statement: Statement, monitor: Monitor) -> tuple[PhaseOne, Certificate | None]:
-    """Phase I. A conflict among the linear constraints alone gets the QP solver's exact certificate."""
-    crossed = np.any(statement.linear.lb > statement.linear.ub) or not len(statement.start.x)
-    found = PhaseOne(statement.start, False) if crossed else phase_one(statement.start, monitor)
-    certificate = None if found.feasible else _linear_conflict(statement, monitor)
-    if certificate is None and found.weights is not None:
-        certificate = statement.certificate(found.site, *found.weights)
-    return found, certificate
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Feasibility:
-    """The result of `find_feasible`.
-
-    Attributes
-    ----------
-    outcome
-        "feasible": `x` meets the equalities, and the inequalities strictly. "infeasible": see `certificate`.
-        "undecided": the constraints leave no room, or less than rounding can resolve.
-    x, violation
-        The point found, or the closest to feasible, and the largest value of an inequality there (negative inside).
-    """
-
-    outcome: Literal["feasible", "infeasible", "undecided"]
-    x: Labelled
-    violation: float
-    message: str
-    nit: int
-    certificate: Certificate | None
-    warnings: tuple[str, ...]
-
-    @property
-    def success(self) -> bool:
-        return self.outcome == "feasible"
-
-    def __repr__(self) -> str:
-        return f"Feasibility(outcome={self.outcome!r}, violation={self.violation:.3g}, nit={self.nit})"
-
-
-def find_feasible(
-    constraints: Any, x0: Any = None, *, bounds: Any = None, time_limit: float | None = None
-) -> Feasibility:
-    """Find a strictly feasible point, or prove that there is no feasible one. It stops at the first such point.
-
-    Parameters
-    ----------
-    constraints, bounds, time_limit
-        As in `minimize`.
-    x0 : (n,) array_like, optional
-        A point in the functions' domain; zeros by default, if a constraint tells the number of variables.
-
-    Returns
-    -------
-    Feasibility
-
-    Examples
-    --------
-    >>> from regsolve.functions import Linear, Quadratic
-    >>> find_feasible([Quadratic([[2, 0], [0, 2]]) <= 1, Linear([1, 1]) >= 2]).message
-    'these constraints conflict: constraints[0], constraints[1]'
-    """
-    monitor = Monitor.parse(time_limit=time_limit)
-    start = checks.vector("x0", _zeros_for(listed(constraints)) if x0 is None else x0)
-    with np.errstate(all="ignore"):
-        statement = Statement.parse(Linear(0 * start), start, None, None, bounds, constraints)
-        found, certificate = _decide(statement, monitor)
-    outcome: Any = "feasible" if found.feasible else "undecided" if certificate is None else "infeasible"
-    if certificate is not None:
-        message = conflict_message(certificate)
-    elif found.feasible:
-        message = "a strictly feasible point was found"
-    else:
-        reason = (
-            "time_limit was reached" if monitor.limit() else "the constraints leave no room that rounding can resolve"
-        )
-        message = f"there is neither a strictly feasible point nor a proof of infeasibility: {reason}"
-    x = attach(statement.functions.lift(found.site.x), labels_of(x0, 0), name="x")
-    emit(statement.approximations)
-    return Feasibility(
-        outcome,
-        x,
-        float(found.site.c.max(initial=-np.inf)),
-        message,
-        monitor.nit,
-        certificate,
-        statement.approximations,
-    )
-
-
-def _zeros_for(constraints: list[Any]) -> Array:
-    for constraint in constraints:
-        if checks.instance_of(constraint, "scipy.optimize", "LinearConstraint"):
-            return np.zeros(constraint.A.shape[1])
-        if isinstance(constraint, Inequality) and constraint.function.size is not None:
-            return np.zeros(constraint.function.size)
-    raise ValueError("give x0: these constraints do not tell the number of variables")

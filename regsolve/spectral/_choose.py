@@ -29,7 +29,7 @@ NO_FLOOR = (
     "if b is noisy, give lam, or sigma with rule='discrepancy'"
 )
 _ROUNDING_FLOOR = "the data show no noise floor above rounding error, which alone set the regularization"
-_NO_SIGNAL = "lam is at the upper edge of its range: b looks like pure noise, and x is close to the prior's centre"
+_NO_SIGNAL = "lam is at the upper edge of its range: but for center and any unpenalized part, b looks like pure noise"
 _INTERPOLATES = (
     "GCV chose a lam that all but interpolates the data, which is how it often fails; compare with rule='gml'"
 )
@@ -48,6 +48,8 @@ class Method:
     @classmethod
     def parse(cls, lam: Any, delta: Any, p: Any, filter: Any, rule: Any, *, has_sigma: bool) -> "Method":
         rule = checks.choice("rule", rule, RULES)
+        if isinstance(filter, type):
+            raise TypeError(f"filter is the class {filter.__name__}; call it, as in {filter.__name__}()")
         if not isinstance(filter, Filter):
             filter = Filter(filter) if callable(filter) else FILTERS[checks.choice("filter", filter, FILTERS)]
         p = None if p is None else checks.scalar("p", p)

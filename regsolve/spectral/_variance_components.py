@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from regsolve import _checks as checks
 from regsolve._errors import emit
 from regsolve._types import Array
+from regsolve.linalg._svd import column_norms
 from regsolve.spectral import _gml
 from regsolve.spectral._spectrum import Spectrum
 
@@ -80,13 +81,13 @@ def _fit(c2: Array, signal: Array, noise: Array, weights: Array) -> GMLResult:
 
     t = float(lam**2 * unit)
     variance = signal + t * noise
-    tau2 = float(weights @ (c2 / variance))
+    tau = float(column_norms(np.sqrt(weights * c2) / np.sqrt(variance)))
     share = t * noise / variance
     doubts: tuple[str, ...] = ()
     if np.ptp(share) < 1e-6:
         doubts = ("t is at the edge of its range: the data cannot tell noise from signal, or show only one of them",)
     emit(doubts)
-    return GMLResult(t, np.sqrt(t * tau2).item(), tau2**0.5, float(np.log(tau2) + weights @ np.log(variance)), doubts)
+    return GMLResult(t, t**0.5 * tau, tau, float(2 * np.log(tau) + weights @ np.log(variance)), doubts)
 
 
 def _pattern(name: str, value: ArrayLike | None, size: int | None) -> Array:

@@ -102,3 +102,15 @@ def test_a_constraint_that_the_data_contradict_is_noticed():
 def test_bad_input(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         rs.solve(**{"A": np.eye(3), "b": [1, 2, 3]} | options)
+
+
+@pytest.mark.parametrize(
+    "bounds", [((0, 0), (9, 9)), ((0, 9), (0, 9)), [[0, 9], [0, 9]], ([0, 0], [9, 9]), [(0, None), (0, None)]]
+)
+def test_each_spelling_of_bounds_on_two_unknowns(bounds):
+    assert_allclose(rs.solve(np.eye(2), [5, -5], lam=0, bounds=bounds).x, [5, 0])
+
+
+def test_bounds_that_can_be_read_in_two_ways_are_refused():
+    with pytest.raises(ValueError, match="or as two pairs"):
+        rs.solve(np.eye(2), [5, -5], bounds=[[0, 1], [2, 3]])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -70,3 +71,12 @@ def test_abel_inversion_is_not_oversmoothed(noise):
     problem = rs.gallery.abel(128, noise=noise)
     plain = np.linalg.norm(np.linalg.solve(problem.A, problem.b) - problem.x)
     assert np.linalg.norm(rs.solve(problem.A, problem.b).x - problem.x) < 1.5 * plain
+
+
+def test_a_direction_lost_to_the_scale_of_the_columns_is_reported():
+    A = np.vander(np.linspace(0, 1000, 50), 6)
+    b = A @ 10.0 ** np.arange(-15, 1, 3)
+    with pytest.warns(rs.RegsolveWarning, match="use lstsq"):
+        rs.solve(A, b, lam=0)
+    with pytest.warns(rs.RegsolveWarning, match="scale its columns"):
+        assert not rs.lstsq(scipy.sparse.linalg.aslinearoperator(A), b).consistent

@@ -137,6 +137,7 @@ def test_a_large_sparse_matrix_is_never_made_dense(rng, capsys):
     n = 60_000
     A = sp.diags(list(BELL / BELL.sum()), range(-3, 4), (n, n))
     x, b = scene(rng, A, n, noise=0.05)
+    rs.solve(A.tocsr()[:50, :50], b[:50])  # Compiling takes memory too.
     tracemalloc.start()
     found = rs.solve(A, b, progress=True)
     peak = tracemalloc.get_traced_memory()[1]
@@ -195,3 +196,8 @@ HUGE = LinearOperator((10**5, 10**5), np.cumsum, lambda y: y[::-1].cumsum()[::-1
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_krylov_estimates_the_degrees_of_freedom_of_a_small_problem():
+    problem = rs.gallery.blur(80)
+    assert_allclose(*(rs.solve(A, problem.b, lam=0.1).dof for A in (aslinearoperator(problem.A), problem.A)), rtol=0.1)

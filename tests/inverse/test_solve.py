@@ -148,6 +148,9 @@ def with_entry(array, index, value):
         ({"b": None}, "b is None"),
         ({"A": pd.DataFrame(A), "b": pd.Series(b, range(1, 61))}, "lacks 0 and has the unknown labels 60"),
         ({"A": pd.DataFrame(A), "b": pd.Series(b, [0] * 60)}, "repeated"),
+        ({"A": 1e-200 * A, "b": 1e200 * b}, "too large for double precision"),
+        ({"b": np.arange(60).astype("m8[s]")}, "must hold numbers"),
+        ({"filter": rs.filters.TruncatedSVD}, "call it"),
         ({"lam": -1}, "lam must be non-negative"),
         ({"p": np.nan}, "p must be non-negative"),
         ({"delta": "big"}, "delta must be a real number"),
@@ -168,3 +171,8 @@ def with_entry(array, index, value):
 def test_bad_input_names_its_cause(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         rs.solve(**{"A": A, "b": b} | change)
+
+
+def test_sigma_is_matched_to_b_when_only_they_have_labels():
+    x = rs.solve(np.ones((2, 1)), pd.Series({"u": 0, "v": 1}), sigma=pd.Series({"v": 100, "u": 1}), lam=0).x
+    assert_allclose(x, 1 / 10_001)

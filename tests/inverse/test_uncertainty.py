@@ -66,3 +66,19 @@ def test_an_exact_fit_does_not_claim_an_exact_answer(rng):
     low, high = found.interval()
     assert np.mean(found.lam == 0) > 0.9
     assert np.mean((low <= X) & (high >= X)) > 0.95
+
+
+@pytest.mark.parametrize("options", [{}, {"lam": 1e-3}, {"bounds": (0, None)}])
+def test_a_nearly_exact_fit_takes_its_error_bars_from_sigma(options):
+    assert_allclose(rs.solve(np.eye(3), [1, 2, 3], sigma=0.1, **options).std, 0.1, rtol=0.2)
+
+
+def test_an_undetermined_direction_has_a_spread_under_bounds():
+    assert rs.solve([[1, 1], [1, 1]], [2, 2], lam=0, bounds=(-10, 100)).std.min() > 0.5
+
+
+def test_what_too_few_rows_hide_is_in_the_band(rng):
+    x = np.sign(np.sin(np.arange(120) / 6))
+    A = np.exp(-0.5 * ((np.sort(rng.uniform(0, 120, 40))[:, None] - np.arange(120)) / 2) ** 2)
+    low, high = rs.solve(A, A @ x + 0.3 * rng.standard_normal(40)).interval()
+    assert np.mean((low <= x) & (x <= high)) > 0.85

@@ -35,7 +35,7 @@ def save(tmp_path):
     [
         CLEAN,
         *(CLEAN.encode(codec) for codec in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32")),
-        *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", ",\n", "\n\n", "\n,,\n")),
+        *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", "\n,,\n")),
         *(CLEAN.replace(",", mark) for mark in ("\t", ";", "|", "   ", " , ", ",\t")),
         *(CLEAN.replace(",", mark).replace(".", ",") for mark in ("\t", ";", " ")),
         gzip.compress(CLEAN.encode(), mtime=0),
@@ -76,6 +76,7 @@ def test_labels(save, content, columns, index):
     ("content", "message"),
     [
         ("Run 3\n\n" + CLEAN, "row 1: skipped 'Run 3'"),
+        (CLEAN.replace("\n", ",\n"), "wholly empty column"),
         ("Results,,\na,b,c\n" + CLEAN, "row 1: skipped"),
         ("r,1.5,-2,0.003\nTotal,4,5.25,6000", "row 2: 'Total' was read as data"),
         ("Table 1\n" + CLEAN.replace(",", " "), "row 1: skipped"),

@@ -94,7 +94,7 @@ def test_nist_certified_values(data, name, digits):
     text = (data / "nist_linear" / f"{name}.dat").read_text().splitlines()
     certified = np.array(re.findall(r"^\s*B\d+\s+(\S+)", "\n".join(text[:60]), re.MULTILINE), float)
     table = np.loadtxt(text[60:])
-    A = np.c_[np.ones(len(table)), table[:, 1:]] if name == "Longley" else table[:, 1:] ** np.arange(len(certified))
+    A = np.c_[np.ones(len(table)), table[:, 1:]] if name == "Longley" else np.vander(table[:, 1], len(certified), True)
     assert_allclose(rs.lstsq(A, table[:, 0]).x, certified, rtol=10.0**-digits)
 
 

@@ -56,5 +56,5 @@ def test_ill_conditioned_equalities_are_met(A):
     b = (-1.0) ** np.arange(len(A))
     result = rs.solve_kkt(np.eye(A.shape[1]), A, np.zeros(A.shape[1]), b)
     assert result.consistent
-    assert_allclose(A @ result.x, b, atol=1e-6)
+    assert_allclose(A @ result.x, b, atol=1e-13 * abs(result.x).max())
     assert rs.solve_qp(np.eye(A.shape[1]), np.zeros(A.shape[1]), A=A, b=b).status != "infeasible"

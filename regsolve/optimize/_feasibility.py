@@ -1,0 +1,121 @@
+"""`find_feasible`, and the verdict on feasibility that `minimize` shares with it."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from regsolve import _checks as checks
+from regsolve._errors import emit
+from regsolve._labels import attach, labels_of
+from regsolve._types import Array, Labelled
+from regsolve.optimize._constraints import listed
+from regsolve.optimize._functions import Inequality, Linear
+from regsolve.optimize._monitor import RTOL, Monitor
+from regsolve.optimize._phase_one import PhaseOne, phase_one
+from regsolve.optimize._qp_search import solve_convex
+from regsolve.optimize._result import Certificate, conflict_message
+from regsolve.optimize._statement import Statement
+
+
+def linear_conflict(statement: Statement, monitor: Monitor) -> Certificate | None:
+    certificate = solve_convex(statement.linear, monitor.helper(RTOL)).certificate
+    return None if certificate is None else statement.widened(certificate)
+
+
+def decide(statement: Statement, monitor: Monitor) -> tuple[PhaseOne, Certificate | None]:
+    """Phase I. A conflict among the linear constraints alone gets the QP solver's exact certificate."""
+    crossed = np.any(statement.linear.lb > statement.linear.ub) or not len(statement.start.x)
+    found = PhaseOne(statement.start, False) if crossed else phase_one(statement.start, monitor)
+    certificate = None if found.feasible else linear_conflict(statement, monitor)
+    if certificate is None and found.weights is not None:
+        certificate = statement.certificate(found.site, *found.weights)
+    return found, certificate
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Feasibility:
+    """The result of `find_feasible`.
+
+    Attributes
+    ----------
+    outcome
+        "feasible": `x` meets the equalities, and the inequalities strictly. "infeasible": see `certificate`.
+        "undecided": the constraints leave no room, or less than rounding can resolve.
+    x, violation
+        The point found, or the closest to feasible, and the largest value of an inequality there (negative inside).
+    """
+
+    outcome: Literal["feasible", "infeasible", "undecided"]
+    x: Labelled
+    violation: float
+    message: str
+    nit: int
+    certificate: Certificate | None
+    warnings: tuple[str, ...]
+
+    @property
+    def success(self) -> bool:
+        return self.outcome == "feasible"
+
+    def __repr__(self) -> str:
+        return f"Feasibility(outcome={self.outcome!r}, violation={self.violation:.3g}, nit={self.nit})"
+
+
+def find_feasible(
+    constraints: Any, x0: Any = None, *, bounds: Any = None, time_limit: float | None = None
+) -> Feasibility:
+    """Find a strictly feasible point, or prove that there is no feasible one. It stops at the first such point.
+
+    Parameters
+    ----------
+    constraints, bounds, time_limit
+        As in `minimize`.
+    x0 : (n,) array_like, optional
+        A point in the functions' domain; zeros by default, if a constraint tells the number of variables.
+
+    Returns
+    -------
+    Feasibility
+
+    Examples
+    --------
+    >>> from regsolve.functions import Linear, Quadratic
+    >>> find_feasible([Quadratic([[2, 0], [0, 2]]) <= 1, Linear([1, 1]) >= 2]).outcome
+    'infeasible'
+    """
+    monitor = Monitor.parse(time_limit=time_limit)
+    start = checks.vector("x0", _zeros_for(listed(constraints)) if x0 is None else x0)
+    with np.errstate(all="ignore"):
+        statement = Statement.parse(Linear(0 * start), start, None, None, bounds, constraints)
+        found, certificate = decide(statement, monitor)
+    outcome: Any = "feasible" if found.feasible else "undecided" if certificate is None else "infeasible"
+    if certificate is not None:
+        message = conflict_message(certificate)
+    elif found.feasible:
+        message = "a strictly feasible point was found"
+    else:
+        reason = (
+            "time_limit was reached" if monitor.limit() else "the constraints leave no room that rounding can resolve"
+        )
+        message = f"there is neither a strictly feasible point nor a proof of infeasibility: {reason}"
+    x = attach(statement.functions.lift(found.site.x), labels_of(x0, 0), name="x")
+    emit(statement.approximations)
+    return Feasibility(
+        outcome,
+        x,
+        float(found.site.c.max(initial=-np.inf)),
+        message,
+        monitor.nit,
+        certificate,
+        statement.approximations,
+    )
+
+
+def _zeros_for(constraints: list[Any]) -> Array:
+    for constraint in constraints:
+        if checks.instance_of(constraint, "scipy.optimize", "LinearConstraint"):
+            return np.zeros(constraint.A.shape[1])
+        if isinstance(constraint, Inequality) and constraint.function.size is not None:
+            return np.zeros(constraint.function.size)
+    raise ValueError("give x0: these constraints do not tell the number of variables")
