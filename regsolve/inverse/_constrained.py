@@ -30,7 +30,8 @@ from regsolve.optimize._qp_search import solve_convex
 from regsolve.optimize._result import Names
 from regsolve.spectral._choose import TIKHONOV, Choice, Method
 
-_LEAST_VARIANCE_AT = 0.2
+#: The prior variance stops falling at this share of lam, or once the penalty has grown by the second factor.
+_LEAST_VARIANCE_AT, _STIFFEST = 0.2, 1e4
 #: A penalty this weak beside M barely competes with the data, and one this strong leaves them no say.
 _FAINT, _OVERWHELMING = 1e-6, 1e12
 #: lam is chosen anew at most so many times, and has settled when it changes by less than this factor.
@@ -183,8 +184,9 @@ def _penalized(estimate: Estimate, k: int, size: float, center: Array | None, fe
     V, s, n = basis.V, form.spectrum.s, len(fence.q)
     M, R, unit = s[:, None] * V.T, np.eye(len(V)), float(size / form.unit)
     if p and lam:
-        least = _LEAST_VARIANCE_AT**-p
-        R = least * R + (V * (np.maximum(s / lam, _LEAST_VARIANCE_AT) ** -p - least)) @ V.T
+        floor = max(_LEAST_VARIANCE_AT, _STIFFEST ** (-1 / p))
+        least = floor**-p
+        R = least * R + (V * (np.maximum(s / lam, floor) ** -p - least)) @ V.T
     origin, data, E = np.zeros(n) if center is None else center[:, 0], form.C[:, k], None
     C, d, lb, ub = checks.densify("the constraints", fence.C), fence.d, fence.lb, fence.ub
     if basis.T is None:

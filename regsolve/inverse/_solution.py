@@ -184,7 +184,7 @@ class Solution:
         spectrum = form.spectrum.select(np.array([self._side(side)])).binned()
         if not spectrum.energy.any():
             raise ValueError("there is no score: b has no component that A can explain")
-        ps = np.linspace(0, _gml.MAX_P, 25) if p is None else checks.vector("p", p)
+        ps = np.linspace(0, 6, 25) if p is None else checks.vector("p", p)
         name, given = ("lam", lam) if delta is None else ("delta", delta)
         values = (
             form.unit * np.geomspace(spectrum.s.min() / 10, 10, 100) if given is None else checks.vector(name, given)

@@ -88,7 +88,12 @@ class Posterior:
             floor = (least and least ** (2 * q) / u**2) * (s < least * u)
             disagreement = (damping(TIKHONOV, s, u, q) - fitted) ** 2 / fitted  # E c² is noise²/fitted.
             seen2 += weight * noise2 * (np.maximum(f / s**2, floor) + disagreement / s**2)
-            unseen2 += weight * noise2 / u**2 * np.mean(np.maximum(hidden / u, least) ** (2 * q))
+            unseen2 += (
+                weight
+                * noise2
+                / u**2
+                * np.mean(np.clip(hidden / u, least, _UNKNOWN ** (0.25 / max(q, 0.25))) ** (2 * q))
+            )
         return Spread(np.sqrt(seen2), np.sqrt(unseen2), np.sqrt(noise2) * form.unit)
 
     @property

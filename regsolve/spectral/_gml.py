@@ -16,9 +16,9 @@ from regsolve._types import Array
 from regsolve.spectral import _gml_kernels as kernels
 from regsolve.spectral._spectrum import Spectrum
 
-#: The largest p that is estimated. Its filter falls from 0.9 to 0.1 within a factor 1.4 of s: almost a truncation.
-MAX_P = 6.0
-_SCANNED_P = np.array([0, 0.3, 0.7, 1.3, 2.2, 3.7, MAX_P])
+#: The largest p that is estimated. Its filter falls from 0.9 to 0.1 within 6% of s: almost a truncation.
+MAX_P = 40.0
+_SCANNED_P = np.array([0, 0.3, 0.7, 1.3, 2.2, 3.7, 7])
 #: Spacing of the scan in log lam. A valley of the score is at least about as wide as the filter's edge.
 _SCAN_STEP = 0.4
 #: How far log lam may lie above the largest singular value, where all but 1e-4 of it is filtered out.
@@ -70,7 +70,7 @@ def fit(spectrum: Spectrum, p: float | None = None, *, limits: tuple[float, floa
     best = np.concatenate([(energy[k : k + _BATCH] @ weights).argmin(axis=1) for k in range(0, len(energy), _BATCH)])
 
     u, a = grid_u[best], 2 * grid_p[best] + 2
-    box = np.array([low, high, 2 * grid_p[0] + 2, 2 * grid_p[-1] + 2])
+    box = np.array([low, high, 2 * grid_p[0] + 2, 2 * (MAX_P if p is None else p) + 2])
     counts, c2, rest = (np.array(part, float, order="C") for part in (spectrum.counts, spectrum.energy, spectrum.rest))
     scores = kernels.refine(np.log(spectrum.s), counts, c2, rest, float(spectrum.rows), u, a, box)
     return Fit(np.exp(u), a / 2 - 1 if p is None else np.full(len(u), float(p)), scores)
@@ -79,7 +79,7 @@ def fit(spectrum: Spectrum, p: float | None = None, *, limits: tuple[float, floa
 def noise_free_score(spectrum: Spectrum, p: float | None = None) -> Array:
     """The limit of the score as lam → 0, at its best p unless p is given. It is finite only without spare rows."""
     centred = np.log(spectrum.s) - spectrum.counts @ np.log(spectrum.s) / spectrum.rows
-    a = 2 * (np.linspace(0, MAX_P, 121) if p is None else np.array([p])) + 2
+    a = 2 * (np.geomspace(1, MAX_P + 1, 200) - 1 if p is None else np.array([p])) + 2
     return np.log((spectrum.energy @ np.exp(np.minimum(-np.outer(centred, a), 600))).min(axis=1))
 
 

@@ -114,3 +114,9 @@ def test_each_spelling_of_bounds_on_two_unknowns(bounds):
 def test_bounds_that_can_be_read_in_two_ways_are_refused():
     with pytest.raises(ValueError, match="or as two pairs"):
         rs.solve(np.eye(2), [5, -5], bounds=[[0, 1], [2, 3]])
+
+
+def test_a_steep_filter_keeps_its_accuracy_under_constraints():
+    problem = rs.gallery.phillips(60, noise=1e-2)
+    x = rs.solve(problem.A, problem.b, p=35, bounds=POSITIVE).x
+    assert np.linalg.norm(x - problem.x) < 0.1 * np.linalg.norm(problem.x)
