@@ -14,8 +14,8 @@ from scipy.special import softmax
 import regsolve as rs
 from regsolve.functions import Linear, LogSumExp
 
-#: trust-constr is stopped after this many seconds.
-PATIENCE = 60
+#: scipy's methods are stopped after this many seconds.
+PATIENCE = 30
 
 
 def by_cvxopt(f, G, h):

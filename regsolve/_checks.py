@@ -119,6 +119,8 @@ def require_real(name: str, array: Matrix) -> None:
 
 def matrix(name: str, value: Any, *, convert: bool = True) -> Matrix:
     """A finite, non-empty 2-D array or CSR matrix; in double precision unless `convert` is off."""
+    if _is_clean(value, 2):
+        return value
     result = value if sp.issparse(value) else numeric(name, value)
     if 0 in result.shape:
         raise ValueError(f"{name} is empty (shape {result.shape})")

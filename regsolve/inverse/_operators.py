@@ -144,7 +144,7 @@ def kron_times(A1: Array, A2: Array, X: Array) -> Array:
 
 
 def is_operator(A: Any) -> bool:
-    return isinstance(A, LinearOperator) or (hasattr(A, "matvec") and hasattr(A, "shape"))
+    return hasattr(A, "matvec") and hasattr(A, "shape")
 
 
 def grids_of(A: Any) -> tuple[tuple[int, ...] | None, tuple[int, ...] | None]:

@@ -1,5 +1,6 @@
 """What is assumed of x, as x = center + S w + N z with w small and z free."""
 
+import math
 import numbers
 from dataclasses import dataclass
 from functools import reduce
@@ -62,7 +63,7 @@ class Regularizer:
 
     @classmethod
     def parse(cls, penalty: Any, smoothing: Any, shape: tuple[int, ...]) -> "Regularizer":
-        n = int(np.prod(shape))
+        n = math.prod(shape)
         if penalty is not None and smoothing is not None:
             raise ValueError("give penalty or smoothing, not both: each says on its own what is assumed of x")
         if isinstance(smoothing, str):

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from regsolve._types import TINY, Array
+from regsolve.linalg._svd import abs2
 
 #: A lag-one correlation is reported if it is this large and this many standard errors from zero.
 _LEAST_CORRELATION, _STANDARD_ERRORS = 0.2, 4.0
@@ -24,9 +25,9 @@ def is_correlated(R: Array) -> Array:
 
     A negative one is no fault: it is what a fit leaves when it takes out the smooth part of the noise.
     """
-    lagged = np.einsum("ik,ik->k", R[1:].conj(), R[:-1]).real
-    total = np.einsum("ik,ik->k", R.conj(), R).real
-    return lagged / (total + TINY) > max(_LEAST_CORRELATION, _STANDARD_ERRORS / np.sqrt(len(R)))
+    lagged = (R[1:].conj() * R[:-1]).real.sum(axis=0)
+    total = abs2(R).sum(axis=0)
+    return lagged / (total + TINY) > max(_LEAST_CORRELATION, _STANDARD_ERRORS / math.sqrt(len(R)))
 
 
 def noise_from_differences(B: Array) -> Array:

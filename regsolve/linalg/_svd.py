@@ -22,6 +22,11 @@ class SVD(NamedTuple):
 def svd(A: Array, *, full: bool = False) -> SVD:
     """By divide and conquer or, where that does not converge, by the slower QR iteration."""
     try:
+        if A.size and A.shape[0] == A.shape[1] and A[0, -1] == A[-1, 0] and (adjoint(A) == A).all():
+            values, V = np.linalg.eigh(A)  # For a symmetric matrix this is the same, in half the time.
+            order = np.argsort(-abs(values), kind="stable")
+            V = V[:, order]
+            return SVD(V * np.copysign(1, values[order]), abs(values[order]), adjoint(V))
         return SVD(*np.linalg.svd(A, full_matrices=full))
     except np.linalg.LinAlgError:
         return SVD(*scipy.linalg.svd(A, full_matrices=full, lapack_driver="gesvd", check_finite=False))
@@ -40,7 +45,7 @@ def rank_tolerance(shape: tuple[int, ...]) -> float:
     The error grows with the smaller dimension, but only with the root of the larger: more observations of the same
     model must not lower its rank.
     """
-    return EPS * max(min(shape), np.sqrt(max(shape)), 4)
+    return EPS * max(min(shape), max(shape) ** 0.5, 4)
 
 
 def numerical_rank(s: Array, shape: tuple[int, ...]) -> int:

@@ -29,6 +29,9 @@ _CENTRED, _NEARLY_CENTRED = 1e-10, 1e-2
 _LEVEL = 1e3
 #: A step may use this share of the slack of a constraint, to first order.
 _TO_BOUNDARY = 0.99
+#: A curved constraint must keep this share of the slack that its linear model promises. Close to a curved boundary,
+#: Newton's method can only crawl along it.
+_KEPT = 0.7
 #: Centring is given up after this many steps whose gain is lost in rounding.
 _PATIENCE = 12
 
@@ -42,9 +45,10 @@ class _Logarithm:
     def _parts(self, s: Array) -> tuple[Array, Array]:
         return np.minimum(s, self.cap), np.clip(s / self.cap - 1, 0, 1)
 
-    def merit_increase(self, site: Site, mu: float, y: Array, trial: Site, _step: float) -> float:
+    def merit_increase(self, site: Site, mu: float, y: Array, change: Array, trial: Site, step: float) -> float:
         """Of f + μ·barrier + y'(Ax − b), term by term, so that it does not cancel."""
-        if np.any(trial.c >= 0):
+        k = site.curved
+        if np.any(trial.c >= 0) or np.any(trial.c[:k] > _KEPT * (site.c + step * change)[:k]):
             return np.inf
         (near, beyond), (new_near, new_beyond) = self._parts(-site.c), self._parts(-trial.c)
         rise = np.sum(np.log(near / new_near) + ((1 - new_beyond) ** 2 - (1 - beyond) ** 2) / 2)
@@ -84,8 +88,16 @@ def central_path(site: Site, equalities: Equalities, monitor: Monitor) -> Iterat
             mu, last = max(mu / _GROWTH, min(candidate.allowed_gap / m, mu) / 2), np.inf
             dx = model.direction(mu)
         slope, noise = float(model.gradient(mu) @ dx - y @ site.miss), merit_noise(site, z, model.H)
-        longest = _TO_BOUNDARY / max((site.along(dx) / -site.c).max(initial=0), _TO_BOUNDARY)
-        found = backtrack(site, dx, longest, slope, noise, partial(barrier.merit_increase, site, mu, y))
+        longest = _TO_BOUNDARY / max(((change := site.along(dx)) / -site.c).max(initial=0), _TO_BOUNDARY)
+        found = backtrack(
+            site,
+            dx,
+            longest,
+            slope,
+            noise,
+            partial(barrier.merit_increase, site, mu, y, change),
+            bend=model.bend(dx, longest),
+        )
         if found is None:
             return
         site, step = found
@@ -117,8 +129,22 @@ class _Model:
         return self.site.gradient + mu * self.site.force(self.pull)
 
     def direction(self, mu: float) -> Array:
-        flat = abs(self.site.gradient).max() / self.site.length
-        return newton_direction(self.whole, self.gradient(mu), self.equalities, self.site.miss, flat)
+        return newton_direction(self.whole, self.gradient(mu), self.equalities, self.site.miss, self._flat)
+
+    def bend(self, dx: Array, step: float) -> Array | float:
+        """The d for which the arc x + α·dx + α²·d follows the curved constraints as the straight step meant to."""
+        site, k = self.site, self.site.curved
+        if not k or (ahead := site.program.at(site.x + step * dx)) is None:
+            return 0.0
+        excess = (ahead.c - site.c - step * site.along(dx)) * (np.arange(len(site.c)) < k)
+        if np.all(excess < 0.1 * -site.c):
+            return 0.0
+        push = self.mu * site.force(self.stiffness * excess) / step**2
+        return newton_direction(self.whole, push, self.equalities, 0 * site.miss, self._flat)
+
+    @property
+    def _flat(self) -> float:
+        return float(abs(self.site.gradient).max() / self.site.length)
 
     def multipliers(self, dx: Array) -> tuple[Array, Array, float]:
         """y and z as the Newton step corrects them, and the squared Newton decrement of t·f + barrier."""

@@ -149,14 +149,7 @@ def _start(problem: Scaled, solver: KKTSolver, target: Array) -> tuple[Array, Ar
     r = target.copy()
     r[first:][far] = 0
     v, s = solver.solve(r, np.zeros(len(far)))
-    z, near, mu = v[first:], ~far, 1.0
-    if near.any():
-        s_near, z_near = (u[near] + max(-1.5 * u[near].min(), 1e-4) for u in (s, z))
-        product = s_near @ z_near
-        s[near], z[near] = s_near + product / (2 * z_near.sum()), z_near + product / (2 * s_near.sum())
-        mu = product / near.sum()
-    s[far] = np.maximum(s[far], 0) + target[first:][far]
-    z[far] = mu / s[far]
+    kernels.move_inside(s, v[first:], far, target[first:])
     return v, s
 
 

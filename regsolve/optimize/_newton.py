@@ -103,15 +103,16 @@ def backtrack(
     increase: Callable[[Site, float], float],
     *,
     persist: bool = True,
+    bend: Array | float = 0.0,
 ) -> tuple[Site, float] | None:
     """Halve the step until it stays in the domain and a merit function falls as its `slope` promises.
 
     `increase(trial, step)` is the change of the merit; one under `noise` cannot be told from none. Without
-    `persist`, only the first length is tried.
+    `persist`, only the first length is tried. `bend` makes the path an arc.
     """
     step = min(step, _LONGEST * site.length / max(abs(dx).max(), EPS * site.length))
     for _ in range(_MAX_HALVINGS if persist else 1):
-        trial = site.program.at(site.x + step * dx)
+        trial = site.program.at(site.x + step * dx + step**2 * bend)
         if trial is not None and increase(trial, step) <= SUFFICIENT * step * min(slope, 0) + noise:
             return trial, step
         step /= 2

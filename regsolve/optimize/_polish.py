@@ -50,14 +50,14 @@ def polished(problem: Scaled, solver: KKTSolver, state: State, active: Array, ro
         solved[held] = False
         v = state.v * solved
         v[held] = value
-        best, error = None, np.inf
+        best, error, floor = None, np.inf, 4 * EPS * abs(v).max()
         for _ in range(_MAX_STEPS):
             r = kernels.subtract_system(target, blocks.products(v), v, nothing, blocks.index, blocks.sign, 0.0, 0.0)[0]
-            left = np.where(solved, r, 0.0)
+            left = r * solved
             last, error = error, abs(left).max()
             if error < last:
                 best = v, r
-            if not EPS * abs(v).max() < error < last / 2:
+            if not floor < error < last / 2:
                 break
             v = v + np.where(solved, solver.solve(left, nothing)[0], 0.0)
         if best is None:

@@ -190,3 +190,23 @@ def drag(v: Array, dv: Array, start: int, stop: int, residual_size: float, objec
     for i in range(start, stop):
         largest, along = max(largest, abs(dv[i])), along + dv[i] * v[i]
     return max(largest / residual_size, abs(along) / objective_size)
+
+
+@vector_kernel
+def move_inside(s: Array, z: Array, far: Array, limits: Array) -> None:
+    """Shift the near slacks and multipliers until all are positive and balanced; put the far ones on the central path."""
+    s_shift = z_shift = 1e-4
+    for i in range(s.size):
+        if not far[i]:
+            s_shift, z_shift = max(s_shift, -1.5 * s[i]), max(z_shift, -1.5 * z[i])
+    product = s_sum = z_sum = near = 0.0
+    for i in range(s.size):
+        if not far[i]:
+            s[i], z[i] = s[i] + s_shift, z[i] + z_shift
+            product, s_sum, z_sum, near = product + s[i] * z[i], s_sum + s[i], z_sum + z[i], near + 1
+    for i in range(s.size):
+        if far[i]:
+            s[i] = max(s[i], 0.0) + limits[i]
+            z[i] = (product / near if near else 1.0) / s[i]
+        else:
+            s[i], z[i] = s[i] + product / (2 * z_sum), z[i] + product / (2 * s_sum)

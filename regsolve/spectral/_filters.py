@@ -128,9 +128,11 @@ class Tikhonov(Filter):
         with np.errstate(divide="ignore"):
             return 1 / (t + t**-self.p) if self.p else 1 / (t + 1)
 
+    def factors(self, s: ArrayLike, lam: ArrayLike, p: ArrayLike = 0.0) -> Array:
+        return 1 / (1 + 1 / _argument(s, lam, (self.p + 1) * (np.asarray(p) + 1) - 1 if self.p else p))
+
     def _damping(self, t: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return 1 / (1 + t ** (self.p + 1))
+        return 1 / (1 + (np.minimum(t, np.exp(_MAX_EXPONENT / (self.p + 1))) ** (self.p + 1) if self.p else t))
 
     @property
     def gamma1(self) -> float:

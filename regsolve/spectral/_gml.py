@@ -8,6 +8,7 @@ and the score is −2/m times the log-likelihood with σ eliminated. It has seve
 first, for all right-hand sides in one matrix product, and the best cell is refined by Newton's method.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ _SCANNED_P = np.array([0, 0.3, 0.7, 1.3, 2.2, 3.7, 7])
 #: Spacing of the scan in log lam. A valley of the score is at least about as wide as the filter's edge.
 _SCAN_STEP = 0.4
 #: How far log lam may lie above the largest singular value, where all but 1e-4 of it is filtered out.
-_ABOVE = np.log(100)
+_ABOVE = math.log(100)
 #: Sides scanned at once, to bound the size of the table of scores.
 _BATCH = 1024
 
@@ -41,38 +42,31 @@ def lam_range(spectrum: Spectrum) -> tuple[float, float]:
     Spare rows measure the noise directly, and it may then be found as far below the spectrum as rounding allows.
     """
     below = 40.0 if spectrum.spare_rows else _ABOVE
-    return float(np.log(spectrum.s.min()) - below), float(np.log(spectrum.s.max()) + _ABOVE)
+    return math.log(spectrum.s.min()) - below, math.log(spectrum.s.max()) + _ABOVE
 
 
 def score_table(spectrum: Spectrum, log_lam: Array, p: Array) -> Array:
     """The score of each side (rows) at each pair of log lam and p (columns)."""
-    weights, volume = _scan_weights(spectrum, log_lam, p)
-    return np.log(spectrum.energy @ weights + spectrum.rest[:, None]) + volume
-
-
-def _scan_weights(spectrum: Spectrum, log_lam: Array, p: Array) -> tuple[Array, Array]:
     inflation = 1 + np.exp(np.clip((np.log(spectrum.s)[:, None] - log_lam) * (2 * p + 2), -40, 600))
-    return 1 / inflation, spectrum.counts @ np.log(inflation) / spectrum.rows
+    volume = spectrum.counts @ np.log(inflation) / spectrum.rows
+    return np.log(spectrum.energy @ (1 / inflation) + spectrum.rest[:, None]) + volume
 
 
 def fit(spectrum: Spectrum, p: float | None = None, *, limits: tuple[float, float] | None = None) -> Fit:
     """Minimize the score over log lam within `limits`, and over p unless it is given. No side may be all zero."""
     low, high = limits or lam_range(spectrum)
     # Far below the spectrum the score has a single valley, which Newton's method finds from the end of the scan.
-    start = max(low, np.log(spectrum.s.min()) - 2)
-    scanned_u = np.linspace(start, high, int((high - start) / _SCAN_STEP) + 2)
-    grid_u, grid_p = (axis.ravel() for axis in np.meshgrid(scanned_u, _SCANNED_P if p is None else [float(p)]))
-
-    weights, volume = _scan_weights(spectrum, grid_u, grid_p)
-    factor = np.exp(np.minimum(volume, 600))  # Comparing exp(score) spares a logarithm for each side and cell.
-    weights = np.vstack([weights * factor, factor])
-    energy = np.column_stack([spectrum.energy, spectrum.rest])
-    best = np.concatenate([(energy[k : k + _BATCH] @ weights).argmin(axis=1) for k in range(0, len(energy), _BATCH)])
-
-    u, a = grid_u[best], 2 * grid_p[best] + 2
-    box = np.array([low, high, 2 * grid_p[0] + 2, 2 * (MAX_P if p is None else p) + 2])
+    log_s, rows = np.log(spectrum.s), float(spectrum.rows)
     counts, c2, rest = (np.array(part, float, order="C") for part in (spectrum.counts, spectrum.energy, spectrum.rest))
-    scores = kernels.refine(np.log(spectrum.s), counts, c2, rest, float(spectrum.rows), u, a, box)
+    cells = int((high - max(low, log_s.min() - 2)) / _SCAN_STEP) + 1
+    slopes = 2 * (_SCANNED_P if p is None else np.array([float(p)])) + 2
+    table = kernels.scan_table(log_s, counts, rows, high, _SCAN_STEP, cells, slopes)
+    energy = np.concatenate([c2, rest[:, None]], axis=1)
+    best = np.concatenate([(energy[k : k + _BATCH] @ table).argmin(axis=1) for k in range(0, len(energy), _BATCH)])
+
+    u, a = high - _SCAN_STEP * (best % cells), slopes[best // cells]
+    box = np.array([low, high, slopes[0], 2 * (MAX_P if p is None else p) + 2])
+    scores = kernels.refine(log_s, counts, c2, rest, rows, u, a, box)
     return Fit(np.exp(u), a / 2 - 1 if p is None else np.full(len(u), float(p)), scores)
 
 

@@ -17,6 +17,9 @@ from regsolve._types import Array
 
 #: exp overflows past 709; by 600 a component is signal to far beyond rounding.
 _MAX_EXPONENT = 600.0
+_LARGEST = math.exp(_MAX_EXPONENT)
+#: Beyond this |z|, one term of the series gives log(1 + exp z) to 1e-8, which is enough for a scan.
+_EDGE = 9.0
 #: Newton converges quadratically, so a step this short leaves an error near 1e-10.
 _STEP_TOLERANCE = 1e-5
 #: Bisection alone would reach the tolerance in 25 steps.
@@ -56,6 +59,30 @@ def derivatives(
     g0, g1 = Q0 + R0 / rows, Q1 + R1 / rows
     h00, h01, h11 = Q00 / Q - Q0 * Q0 + R00 / rows, Q01 / Q - Q0 * Q1 + R01 / rows, Q11 / Q - Q1 * Q1 + R11 / rows
     return -a * g0, g1, a * a * h00, -g0 - a * h01, h11
+
+
+@kernel
+def scan_table(log_s: Array, counts: Array, rows: float, high: float, step: float, cells: int, slopes: Array) -> Array:
+    """The matrix that takes (c², rest) to exp(score), for each a in `slopes` and each u = high − i·step, i < cells.
+
+    Along u, exp z is a running product, and only the terms near the filter's edge need a logarithm.
+    """
+    table, volume = np.ones((log_s.size + 1, slopes.size * cells)), np.zeros(slopes.size * cells)
+    for k, a in enumerate(slopes):
+        growth = math.exp(a * step)
+        for j in range(log_s.size):
+            z, e = a * (log_s[j] - high), 0.0
+            for i in range(k * cells, (k + 1) * cells):
+                e = min(e * growth, _LARGEST) if e else math.exp(min(z, _MAX_EXPONENT)) * (z > -40)
+                table[j, i] = 1 / (1 + e)
+                volume[i] += counts[j] * (e if z < -_EDGE else z + 1 / e if z > _EDGE else math.log1p(e))
+                z += a * step
+    for i in range(volume.size):
+        volume[i] = math.exp(min(volume[i] / rows, _MAX_EXPONENT))
+    for j in range(log_s.size + 1):
+        for i in range(volume.size):
+            table[j, i] *= volume[i]
+    return table
 
 
 @kernel

@@ -1,6 +1,7 @@
 """What filters and rules know of a problem."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Spectrum:
     rows: float
     counts: Array
 
-    @property
+    @cached_property
     def spare_rows(self) -> float:
         """Observations that no singular vector accounts for."""
         spare = self.rows - self.counts.sum()
@@ -54,7 +55,7 @@ class Spectrum:
 
     def residual2(self, damping: Array) -> Array:
         """‖Ax − b‖² for each side, given one minus its filter factors."""
-        return np.einsum("kr,kr,kr->k", damping, damping, self.energy) + self.rest
+        return (damping * damping * self.energy).sum(axis=1) + self.rest
 
     def noise2(self, damping: Array) -> Array:
         """The noise variance: ‖Ax − b‖² over the degrees of freedom left to it, or 0 if there are none.

@@ -85,6 +85,7 @@ def test_the_other_lapack_driver_takes_over(monkeypatch):
         raise np.linalg.LinAlgError("SVD did not converge")
 
     monkeypatch.setattr(np.linalg, "svd", fail)
+    monkeypatch.setattr(np.linalg, "eigh", fail)
     assert_allclose(rs.lstsq([[1, 0], [0, 8]], [1, 8]).x, [1, 1])
     assert_allclose(rs.solve([[1, 0], [0, 8]], [1, 8], lam=0).x, [1, 1])
 

@@ -373,3 +373,12 @@ def test_geometric_programs_from_a_distant_start(seed):
     far, near = (rs.minimize(f, x0, constraints=constraints) for x0 in (100 * rng.normal(size=8), np.zeros(8)))
     assert far.success
     assert_allclose(far.x, near.x, atol=1e-6)
+
+
+def test_the_barrier_method_slides_along_a_curved_constraint_among_many_linear_ones(rng):
+    F, G = rng.standard_normal((2, 240, 120))
+    constraints = [ball(np.zeros(120), 1), LinearConstraint(G, -np.inf, 0.5)]
+    program = {"fun": LogSumExp(F) + Linear(rng.standard_normal(120)), "x0": np.zeros(120), "constraints": constraints}
+    r = rs.minimize(**program, method="barrier", max_iter=120)
+    assert r.success
+    assert_allclose(r.x, rs.minimize(**program).x, atol=1e-6)
