@@ -194,7 +194,7 @@ def drag(v: Array, dv: Array, start: int, stop: int, residual_size: float, objec
 
 @vector_kernel
 def move_inside(s: Array, z: Array, far: Array, limits: Array) -> None:
-    """Shift the near slacks and multipliers until all are positive and balanced; put the far ones on the central path."""
+    """Shift the near slacks and multipliers until positive and balanced; put the far ones on the central path."""
     s_shift = z_shift = 1e-4
     for i in range(s.size):
         if not far[i]:
