@@ -37,6 +37,28 @@ def backward(U: Array, x: Array) -> None:
         x[i] = total / U[i, i]
 
 
+@vector_kernel
+def overwrite_with_factor(U: Array) -> bool:
+    """Turn the upper triangle of a small H into the U of H = U'U, and say whether all pivots were positive."""
+    for i in range(len(U)):
+        row = U[i, i:]
+        for k in range(0, i - 3, 4):  # Four earlier rows at a time, since the loops are short.
+            a, b, c, d = U[k, i:], U[k + 1, i:], U[k + 2, i:], U[k + 3, i:]
+            a0, b0, c0, d0 = a[0], b[0], c[0], d[0]
+            for j in range(row.size):
+                row[j] -= a0 * a[j] + b0 * b[j] + c0 * c[j] + d0 * d[j]
+        for k in range(i - i % 4, i):
+            a, a0 = U[k, i:], U[k, i]
+            for j in range(row.size):
+                row[j] -= a0 * a[j]
+        if not 0 < row[0] < np.inf:
+            return False
+        scale = 1 / np.sqrt(row[0])
+        for j in range(row.size):
+            row[j] *= scale
+    return True
+
+
 class Cholesky(NamedTuple):
     """H + shift·I = LL'. `L` is in Fortran order, and only its lower triangle has meaning."""
 

@@ -24,9 +24,9 @@ Rows = tuple[Array, Array, Array | None]
 
 
 def rows_of(M: Matrix) -> Rows:
-    if sp.issparse(M):
-        return M.data, M.indptr.astype(np.intp), M.indices.astype(np.intp)
-    return np.ascontiguousarray(M).ravel(), np.arange(len(M) + 1) * M.shape[1], None
+    if isinstance(M, np.ndarray):
+        return M.ravel(), np.arange(len(M) + 1) * M.shape[1], None
+    return M.data, M.indptr.astype(np.intp), M.indices.astype(np.intp)
 
 
 def rescale(M: Matrix, rows: Array, columns: Array) -> Matrix:

@@ -7,7 +7,8 @@ import numpy as np
 
 from regsolve._jit import vector_kernel
 from regsolve._types import Array
-from regsolve.linalg._cholesky import backward, forward
+from regsolve.linalg._cholesky import backward, forward, overwrite_with_factor
+from regsolve.optimize._qp_kernels import dot, expand, reduce
 
 #: A row with less weight than this has been switched off, and adds nothing to the normal equations.
 _NO_WEIGHT = 1e-30
@@ -46,9 +47,37 @@ def normal_terms(P: Array, C: Array, equalities: int, diagonal: Array, H: Array,
 
 
 @vector_kernel
-def normal_solve(U: Array, Y: Array, schur: Array, C: Array, weights: Array, delta: float, r: Array) -> Array:
-    """Solve the reduced system, given H = U'U, Y = A U⁻¹, and the factor of the Schur complement YY' + δ/(1 − δ)."""
+def small_factors(H: Array, A: Array, shift: float) -> tuple[bool, Array, Array, Array]:
+    """Whether all pivots were positive, and the U, Y and Schur factor of `normal_solve`, from H's upper triangle."""
+    U, Y, S = H.copy(), A.copy(), np.zeros((len(A), len(A)))
+    if not overwrite_with_factor(U):
+        return False, U, Y, S
+    for i in range(len(A)):
+        forward(U, Y[i])
+        for j in range(i + 1):
+            S[j, i] = dot(Y[i], Y[j])
+        S[i, i] += shift
+    return overwrite_with_factor(S), U, Y, S
+
+
+@vector_kernel
+def normal_solve(
+    U: Array,
+    Y: Array,
+    schur: Array,
+    C: Array,
+    weights: Array,
+    delta: float,
+    whole_r: Array,
+    r_s: Array,
+    s: Array,
+    z: Array,
+    index: Array,
+    sign: Array,
+) -> tuple[Array, Array]:
+    """The Newton step, given H = U'U, Y = A U⁻¹, and the factor of the Schur complement YY' + δ/(1 − δ)."""
     (m, n), p = C.shape, len(Y)
+    r = reduce(whole_r, r_s, s, z, index, sign)
     step = r.copy()
     x, rest, y = step[:n], step[n:], np.empty(p)
     if m:
@@ -72,4 +101,4 @@ def normal_solve(U: Array, Y: Array, schur: Array, C: Array, weights: Array, del
         np.dot(C, x, rest)
         for i in range(m):
             rest[i] = y[i] / (1 - delta) if i < p else weights[i] * (rest[i] - r[n + i])
-    return step
+    return expand(step, whole_r, r_s, s, z, index, sign)

@@ -5,6 +5,7 @@ makes the system quasi-definite whatever the ranks of P and A.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -29,6 +30,8 @@ _MAX_REFINEMENTS = 6
 _MEMORY_BOUND = 20
 #: G'WG is formed in single precision, twice as fast, if C has this many entries and no s/z is smaller than this.
 _WORTH_SINGLE, _LEAST_SLACK_RATIO = 200_000, 1e-4
+#: Up to this order, four calls of LAPACK cost more than the arithmetic that they do.
+_SMALL_ORDER = 64
 
 
 @dataclass(frozen=True)
@@ -81,10 +84,13 @@ class KKTSolver(ABC):
         self.s, self.z, self.rho, self.delta = s, z, rho, delta
         return self._factor(kernels.reduced_diagonal(s, z, self.blocks.index, self.n, self.m, rho, delta))
 
+    @abstractmethod
     def solve(self, r: Array, r_s: Array) -> tuple[Array, Array]:
         """The step (dx, dy, dz) and ds."""
+
+    def _through_reduced(self, solve: Callable[[Array], Array], r: Array, r_s: Array) -> tuple[Array, Array]:
         state = self.s, self.z, self.blocks.index, self.blocks.sign
-        return kernels.expand(self._solve(kernels.reduce(r, r_s, *state)), r, r_s, *state)
+        return kernels.expand(solve(kernels.reduce(r, r_s, *state)), r, r_s, *state)
 
     def refined(
         self, r: Array, step: tuple[Array, Array], good_enough: tuple[float, float]
@@ -107,9 +113,6 @@ class KKTSolver(ABC):
 
     @abstractmethod
     def _factor(self, diagonal: Array) -> bool: ...
-
-    @abstractmethod
-    def _solve(self, r: Array) -> Array: ...
 
     @abstractmethod
     def condition(self) -> float:
@@ -141,15 +144,12 @@ class FullLU(KKTSolver):
         return bool(info == 0)
 
     def solve(self, r: Array, r_s: Array) -> tuple[Array, Array]:
-        step = self._solve(np.concatenate([r, r_s]) * self._row_scale)
+        step = lapack.dgetrs(self._lu, self._pivots, np.concatenate([r, r_s]) * self._row_scale)[0]
         dv, ds = step[: len(r)], step[len(r) :] * self._unit
         # Of each pair, the smaller is swamped by the rounding of the larger, and is taken from its own equation.
         s, z, dz = self.s, self.z, dv[len(r) - len(ds) :]
         dz[:], ds[:] = np.where(s > z, (r_s - z * ds) / s, dz), np.where(s > z, ds, (r_s - s * dz) / z)
         return dv, ds
-
-    def _solve(self, r: Array) -> Array:
-        return lapack.dgetrs(self._lu, self._pivots, r)[0]
 
     def condition(self) -> float:
         return _reciprocal(lapack.dgecon(self._lu, self._norm)[0])
@@ -172,8 +172,8 @@ class SymmetricLDL(KKTSolver):
             self._factors = factors
         return factors is not None
 
-    def _solve(self, r: Array) -> Array:
-        return self._factors.solve(r)
+    def solve(self, r: Array, r_s: Array) -> tuple[Array, Array]:
+        return self._through_reduced(self._factors.solve, r, r_s)
 
     def condition(self) -> float:
         return _reciprocal(lapack.dsycon(*self._factors, lapack.dlange("1", self._K), lower=1)[0])
@@ -212,17 +212,24 @@ class NormalCholesky(KKTSolver):
             self._H += weighted[:used].T @ weighted[:used]
         elif used:
             blas.dsyrk(1.0, self._weighted[:used].T, 1.0, self._H.T, lower=1, overwrite_c=1)
+        shift = self.delta / (1 - self.delta)
+        if max(self.n, p) <= _SMALL_ORDER:
+            positive, U, Y, root = dense_kernels.small_factors(self._H, self._C[:p], shift)
+            if positive:
+                self._factors = U, Y, root
+                return True
         if (primal := nudged_cholesky(self._H.T, beside_numpy=self.beside_numpy)) is None:
             self.may_be_rough = False
             return rough and self._factor(diagonal)
-        Y, S = primal.schur_complement(self._C[:p], self.delta / (1 - self.delta))
+        Y, S = primal.schur_complement(self._C[:p], shift)
         if (schur := nudged_cholesky(S, beside_numpy=self.beside_numpy)) is None:
             return False
         self._factors = primal.L.T, Y, schur.L.T
         return True
 
-    def _solve(self, r: Array) -> Array:
-        return dense_kernels.normal_solve(*self._factors, self._C, self._weights, self.delta, r)
+    def solve(self, r: Array, r_s: Array) -> tuple[Array, Array]:
+        state = self.s, self.z, self.blocks.index, self.blocks.sign
+        return dense_kernels.normal_solve(*self._factors, self._C, self._weights, self.delta, r, r_s, *state)
 
     def condition(self) -> float:
         lower = abs(np.tril(self._H.T))
@@ -270,12 +277,12 @@ class SparseLDL(KKTSolver):
             return False
         return True
 
-    def _solve(self, r: Array) -> Array:
-        return self._factors.solve(r)
+    def solve(self, r: Array, r_s: Array) -> tuple[Array, Array]:
+        return self._through_reduced(self._factors.solve, r, r_s)
 
     def condition(self) -> float:
         def solve(r: Array) -> Array:
-            return self._solve(np.ravel(r).astype(float))
+            return self._factors.solve(np.ravel(r).astype(float))
 
         norm = abs(self._K + sp.triu(self._K, 1).T).sum(axis=0).max()
         return float(norm * onenormest(LinearOperator(self._K.shape, solve, solve, dtype=float), t=1))

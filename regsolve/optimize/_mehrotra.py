@@ -109,16 +109,11 @@ def iterates(problem: Scaled, solver: KKTSolver) -> Iterator[State]:
             for proximal, factor in zip(sorted((rho, delta), key=lambda term: term.drag), (100, 3), strict=True):
                 proximal.stiffen(factor)
 
-        primal_step, dual_step = kernels.longest_steps(s, z, ds, dv[first:])
-        primal_step, dual_step = min(1.0, _TO_BOUNDARY * primal_step), min(1.0, _TO_BOUNDARY * dual_step)
-        v, s = kernels.advance(v, s, dv, ds, n, primal_step, dual_step)
-        step = min(primal_step, dual_step)
-
-        gap = min(1.0, kernels.dot(s, v[first:]) / sizes.objective)
-        rho.adapt(kernels.drag(v, dv, 0, n, sizes.slope, sizes.objective), max(dual / sizes.slope, gap))
-        delta.adapt(
-            kernels.drag(v, dv, n, n + solver.m, sizes.length, sizes.objective), max(primal / sizes.length, gap)
-        )
+        v, s, step, complementarity = kernels.advance(v, s, dv, ds, n, _TO_BOUNDARY)
+        gap = min(1.0, complementarity / sizes.objective)
+        x_drag, y_drag = kernels.drags(v, dv, n, solver.m, *sizes)
+        rho.adapt(x_drag, max(dual / sizes.slope, gap))
+        delta.adapt(y_drag, max(primal / sizes.length, gap))
 
 
 def _direction(solver: KKTSolver, r: Array, s: Array, z: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from regsolve._jit import kernel
 from regsolve._types import EPS, Array
 from regsolve.optimize import _qp_kernels as kernels
 from regsolve.optimize._kkt_solvers import KKTSolver
@@ -33,47 +34,74 @@ def active_set(state: State, previous: State | None) -> Array:
 
 def polished(problem: Scaled, solver: KKTSolver, state: State, active: Array, rounds: int) -> Iterator[Array]:
     """Points (x, y, z) with no slack where `active` and no multiplier elsewhere; each round mends the last set."""
-    blocks, n = problem.blocks, len(problem.q)
-    first, bounds = len(state.v) - len(active), len(state.v) - len(blocks.index)
-    target = np.concatenate([-problem.q, problem.limits])
-    nothing = np.zeros(len(active))
+    blocks, target, nothing = problem.blocks, np.concatenate([-problem.q, problem.limits]), np.zeros(len(active))
     solver.may_be_rough = False
     for _ in range(rounds):
         if not solver.factor(
             np.where(active, _NIL, 1.0), np.where(active, 1.0, _NIL), _REGULARIZATION, _REGULARIZATION
         ):
             return
-        at_bound = active[bounds - first :]
-        held, value = blocks.index[at_bound], (blocks.sign * target[bounds:])[at_bound]
-        # What is solved for: free variables, equalities and active rows. Active bounds get their multipliers last.
-        solved = np.concatenate([np.ones(first, bool), active[: bounds - first], np.zeros(len(at_bound), bool)])
-        solved[held] = False
-        v = state.v * solved
-        v[held] = value
-        best, error, floor = None, np.inf, 4 * EPS * abs(v).max()
+        v, solved = _hold(state.v, active, target, blocks.index, blocks.sign)
+        best, error = None, np.inf
         for _ in range(_MAX_STEPS):
             r = kernels.subtract_system(target, blocks.products(v), v, nothing, blocks.index, blocks.sign, 0.0, 0.0)[0]
             left = r * solved
-            last, error = error, abs(left).max()
+            last, error = error, _largest(left)
             if error < last:
                 best = v, r
-            if not floor < error < last / 2:
+            if not 4 * EPS * _largest(v) < error < last / 2:
                 break
             v = v + np.where(solved, solver.solve(left, nothing)[0], 0.0)
         if best is None:
             return
-        v, r = best
-        v[bounds:][at_bound] = blocks.sign[at_bound] * r[held]
-        z, slack = v[first:], r[first:]
-        rounding = _ROUNDING * abs(v[:n]).max()
-        wrong = np.where(active, z < -_ROUNDING * abs(v[n:]).max(initial=0), slack < -rounding)
-        touching = r[bounds:] < rounding  # Bounds that are met without a multiplier.
-        v[blocks.index[touching]] = (blocks.sign * target[bounds:])[touching]
-        z[z < 0] = 0
-        yield v
-        if not wrong.any():
+        mended = active.copy()
+        mistakes = _settle(*best, mended, target, blocks.index, blocks.sign, len(problem.q))
+        yield best[0]
+        if not mistakes:
             return
-        active = active ^ wrong
+        active = mended
+
+
+@kernel
+def _largest(values: Array) -> float:
+    """The largest magnitude, or NaN if there is one."""
+    largest = 0.0
+    for value in values:
+        if abs(value) > largest or value != value:
+            largest = abs(value)
+    return largest
+
+
+@kernel
+def _hold(start: Array, active: Array, target: Array, index: Array, sign: Array) -> tuple[Array, Array]:
+    """The point to start from, and what is solved for: free variables, equalities and active rows."""
+    first, bounds = start.size - active.size, start.size - index.size
+    v, solved = np.zeros(start.size), np.zeros(start.size, np.bool_)
+    for i in range(bounds):
+        if i < first or active[i - first]:
+            v[i], solved[i] = start[i], True
+    for k in range(index.size):
+        if active[bounds - first + k]:
+            v[index[k]], solved[index[k]] = sign[k] * target[bounds + k], False
+    return v, solved
+
+
+@kernel
+def _settle(v: Array, r: Array, active: Array, target: Array, index: Array, sign: Array, n: int) -> int:
+    """Give the active bounds their multipliers, flip the entries of `active` whose sign is wrong, and count those."""
+    first, bounds = v.size - active.size, v.size - index.size
+    no_slack = _ROUNDING * _largest(v[:n])
+    for k in range(index.size):
+        if active[bounds - first + k]:
+            v[bounds + k] = sign[k] * r[index[k]]
+        if r[bounds + k] < no_slack:  # Also a bound that is met without a multiplier.
+            v[index[k]] = sign[k] * target[bounds + k]
+    no_multiplier, mistakes = _ROUNDING * _largest(v[n:]), 0
+    for i in range(first, v.size):
+        if v[i] < -no_multiplier if active[i - first] else r[i] < -no_slack:
+            active[i - first], mistakes = not active[i - first], mistakes + 1
+        v[i] = max(v[i], 0.0)
+    return mistakes
 
 
 def snapped(problem: Scaled, state: State, active: Array) -> Array:

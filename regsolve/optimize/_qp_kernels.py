@@ -165,13 +165,17 @@ def recentred(r_s: Array, s: Array, z: Array, ds: Array, dz: Array, primal: floa
 
 
 @vector_kernel
-def advance(v: Array, s: Array, dv: Array, ds: Array, n: int, primal: float, dual: float) -> tuple[Array, Array]:
+def advance(v: Array, s: Array, dv: Array, ds: Array, n: int, share: float) -> tuple[Array, Array, float, float]:
+    """Go at most that share of the way to the boundary. Return the new v and s, the shorter step, and the new s'z."""
+    first = v.size - s.size
+    primal, dual = longest_steps(s, v[first:], ds, dv[first:])
+    primal, dual = min(1.0, share * primal), min(1.0, share * dual)
     new_v, new_s = np.empty(v.size), np.empty(s.size)
     for i in range(v.size):
         new_v[i] = v[i] + (primal if i < n else dual) * dv[i]
     for i in range(s.size):
         new_s[i] = s[i] + primal * ds[i]
-    return new_v, new_s
+    return new_v, new_s, min(primal, dual), dot(new_s, new_v[first:])
 
 
 @vector_kernel
@@ -184,12 +188,14 @@ def dot(a: Array, b: Array) -> float:
 
 
 @vector_kernel
-def drag(v: Array, dv: Array, start: int, stop: int, residual_size: float, objective_size: float) -> float:
-    """What a unit proximal weight on v[start:stop] leaves of this step in the residual or in the gap, relatively."""
-    largest = along = 0.0
-    for i in range(start, stop):
-        largest, along = max(largest, abs(dv[i])), along + dv[i] * v[i]
-    return max(largest / residual_size, abs(along) / objective_size)
+def drags(v: Array, dv: Array, n: int, m: int, length: float, slope: float, objective: float) -> tuple[float, float]:
+    """What a unit proximal weight on x, and one on y, leaves of this step in the residual or the gap, relatively."""
+    x_step = y_step = x_along = y_along = 0.0
+    for j in range(n):
+        x_step, x_along = max(x_step, abs(dv[j])), x_along + dv[j] * v[j]
+    for i in range(n, n + m):
+        y_step, y_along = max(y_step, abs(dv[i])), y_along + dv[i] * v[i]
+    return max(x_step / slope, abs(x_along) / objective), max(y_step / length, abs(y_along) / objective)
 
 
 @vector_kernel

@@ -30,6 +30,14 @@ def test_planted_optimum(make, kkt, seed, units):
         assert np.all((r.x == np.where(r.z_box > 0, qp["ub"], qp["lb"]))[abs(r.z_box) > 1e-6])
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_planted_optimum_on_both_sides_of_the_small_factorization(make, seed):
+    qp, _, optimum, cost = make["optimal"](seed, size=130)
+    r = rs.solve_qp(**qp, kkt="cholesky")
+    assert r.status == "optimal"
+    assert abs(r.fun - optimum) <= 1e-7 * (abs(optimum) + cost)
+
+
 @pytest.mark.parametrize("kkt", KKT)
 @given(seeds, units)
 def test_infeasibility_is_proved(make, kkt, seed, units):
