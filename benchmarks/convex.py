@@ -67,8 +67,8 @@ def smooth_row(n):
         lambda: by_cvxopt(f, G, h),
     )
     cells = (
-        f"{'over ' * (t > PATIENCE)}{ratio(t / ours)} ({abs(f(x) / f(best) - 1):.0e})"
-        for t, x in zip(others, points, strict=True)
+        f"{'over ' * (t > limit)}{ratio(t / ours)} ({abs(f(x) / f(best) - 1):.0e})"
+        for t, x, limit in zip(others, points, (np.inf, PATIENCE, PATIENCE, np.inf), strict=True)
     )
     row(n, seconds(ours), *cells)
 

@@ -329,4 +329,9 @@ def add(*terms: Matrix) -> Matrix:
 
 def gram(A: Matrix, weights: Array) -> Matrix:
     """A' diag(weights) A."""
-    return sp.csr_array(A.T @ A.multiply(weights[:, None])) if sp.issparse(A) else (A.T * weights) @ A
+    if sp.issparse(A):
+        return sp.csr_array(A.T @ A.multiply(weights[:, None]))
+    if not np.all(weights >= 0):
+        return (A.T * weights) @ A
+    root = A * np.sqrt(weights)[:, None]
+    return root.T @ root  # numpy sees the symmetry, and does half the work.
