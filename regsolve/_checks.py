@@ -128,7 +128,7 @@ def matrix(name: str, value: Any, *, convert: bool = True) -> Matrix:
         hint = f"; for a single column use {name}.reshape(-1, 1)" if result.ndim == 1 else ""
         raise ValueError(f"{name} must be a matrix, but has shape {result.shape}{hint}")
     if sp.issparse(result):
-        result = sp.csr_array(result, copy=True)
+        result = sp.csr_array(result, copy=value.format == "csr")
         result.sum_duplicates()
     require_finite(name, result, source=value)
     return floating(result) if convert or sp.issparse(result) else result

@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import LinearOperator, onenormest
@@ -19,6 +18,7 @@ from scipy.sparse.linalg import LinearOperator, onenormest
 from regsolve import _checks as checks
 from regsolve._types import Array, Matrix
 from regsolve.linalg._cholesky import ldl, nudged_cholesky
+from regsolve.linalg._sparse_ldl import SparseFactors
 from regsolve.optimize import _dense_kernels as dense_kernels
 from regsolve.optimize import _qp_kernels as kernels
 from regsolve.optimize._qp_problem import DENSE_ADVANTAGE, dense_operations
@@ -238,24 +238,31 @@ class NormalCholesky(KKTSolver):
 
 
 class SparseLDL(KKTSolver):
-    """LDL' of the reduced system by QDLDL. A quasi-definite matrix needs no pivoting, so it is ordered only once."""
+    """Sparse LDL' of the reduced system, which is quasi-definite."""
 
     name = "sparse"
 
     def __init__(self, blocks: Blocks) -> None:
         super().__init__(blocks)
-        P, C, size = sp.coo_array(blocks.P), sp.coo_array(blocks.C), self.n + self.m
-        above, every = P.row < P.col, np.arange(size)
-        self._own = np.concatenate([blocks.P.diagonal(), np.zeros(self.m)])
-        values = np.concatenate([P.data[above], C.data, self._own])
-        where = np.concatenate([P.row[above], C.col, every]), np.concatenate([P.col[above], C.row + self.n, every])
-        self._K = sp.csc_matrix((values, where), (size, size))
+        P, C, size = sp.csr_array(blocks.P), sp.csr_array(blocks.C), self.n + self.m
+        self._own = np.concatenate([P.diagonal(), np.zeros(self.m)])
+        # A column of the upper triangle is a row of P up to the diagonal, or a row of C; then comes its diagonal entry.
+        left = P.indices < np.repeat(np.arange(self.n), np.diff(P.indptr))
+        in_P = np.concatenate([[0], np.cumsum(left)])[P.indptr]
+        starts = np.concatenate([in_P, in_P[-1] + C.indptr[1:]]) + np.arange(size + 1)
+        off_diagonal = np.ones(starts[-1], bool)
+        off_diagonal[starts[1:] - 1] = False
+        values, rows = np.zeros(starts[-1]), np.repeat(np.arange(size), np.diff(starts))
+        values[off_diagonal] = np.concatenate([P.data[left], C.data])
+        rows[off_diagonal] = np.concatenate([P.indices[left], C.indices])
+        self._K = sp.csc_matrix((values, rows, starts), (size, size))
+        self._K.sum_duplicates()
         self._diagonal = self._K.indptr[1:] - 1
         self._factors: Any = None
 
     def _analyse(self) -> None:
-        self._factors = qdldl.Solver(self._K, upper=True)
-        column_counts = np.diff(self._factors.factors()[0].indptr).astype(float)
+        self._factors = SparseFactors(self._K)
+        column_counts = self._factors.column_counts
         self._operations = (column_counts**2).sum()
         self.solves_per_factor = self._operations / (4 * column_counts.sum() + 10 * len(column_counts))
 
@@ -267,13 +274,13 @@ class SparseLDL(KKTSolver):
         return bool(DENSE_ADVANTAGE * self._operations > dense + 10.0 * _MEMORY_BOUND * self.n * (self.n + self.m))
 
     def _factor(self, diagonal: Array) -> bool:
-        self._K.data[self._diagonal] = self._own + diagonal
+        self._whole_diagonal = self._own + diagonal
+        if self._factors is not None:
+            return self._factors.refactor(self._whole_diagonal)
+        self._K.data[self._diagonal] = self._whole_diagonal
         try:
-            if self._factors is None:
-                self._analyse()
-            else:
-                self._factors.update(self._K, upper=True)
-        except (ValueError, RuntimeError):  # A pivot was exactly zero.
+            self._analyse()
+        except ZeroDivisionError:
             return False
         return True
 
@@ -284,6 +291,7 @@ class SparseLDL(KKTSolver):
         def solve(r: Array) -> Array:
             return self._factors.solve(np.ravel(r).astype(float))
 
+        self._K.data[self._diagonal] = self._whole_diagonal
         norm = abs(self._K + sp.triu(self._K, 1).T).sum(axis=0).max()
         return float(norm * onenormest(LinearOperator(self._K.shape, solve, solve, dtype=float), t=1))
 

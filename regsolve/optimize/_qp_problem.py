@@ -14,7 +14,7 @@ from regsolve.optimize._quadratic_form import symmetric
 from regsolve.optimize._result import Names
 
 #: Per operation, dense factorizations are about this many times faster than the sparse one.
-DENSE_ADVANTAGE = 25
+DENSE_ADVANTAGE = 8
 #: Up to this many operations for a dense factorization, setting up a sparse one costs more than it saves.
 _SMALL = 1e6
 #: Matrices fuller than this fill in completely.

@@ -17,6 +17,8 @@ _SYMMETRY = 1e-6
 _ROUNDING, _PRINTED_DIGITS = 1e-9, 1e-4
 #: A diagonal entry this small beside the largest may be a rounded zero.
 _ROUNDED_ZERO = 1e-13
+#: Up to this order, a dense Cholesky factorization is over before a sparse one is set up.
+_SMALL_ORDER = 120
 
 
 def symmetric(name: str, value: Any, n: int) -> Matrix:
@@ -24,12 +26,12 @@ def symmetric(name: str, value: Any, n: int) -> Matrix:
     P = checks.real_matrix(name, value, n)
     if P.shape != (n, n):
         raise ValueError(f"{name} has shape {P.shape}, but there are {n} variables: it must be {n} × {n}")
-    if (P != P.T).nnz == 0 if sp.issparse(P) else (P == P.T).all():
+    if _is_stored_symmetric(P) if sp.issparse(P) else (P == P.T).all():
         return P
     skew = sp.coo_array(P - P.T)
     size = np.sqrt(abs(P.diagonal()))
     excess = abs(skew.data) - _SYMMETRY * size[skew.row] * size[skew.col] - _ROUNDED_ZERO * abs(P).max()
-    if excess.max() <= 0:
+    if excess.max(initial=0) <= 0:
         return (P + P.T) / 2
     if not (sp.tril(P, -1).count_nonzero() and sp.triu(P, 1).count_nonzero()):
         raise ValueError(
@@ -41,6 +43,11 @@ def symmetric(name: str, value: Any, n: int) -> Matrix:
         f"{name} is not symmetric: {name}[{i}, {j}] = {P[i, j]:g} but {name}[{j}, {i}] = {P[j, i]:g}; "
         f"({name} + {name}.T) / 2 has the same quadratic form"
     )
+
+
+def _is_stored_symmetric(P: Matrix) -> bool:
+    T = P.tocsc()
+    return all(map(np.array_equal, (P.indptr, P.indices, P.data), (T.indptr, T.indices, T.data)))
 
 
 def require_semidefinite(name: str, P: Matrix) -> tuple[str, ...]:
@@ -59,15 +66,18 @@ def is_semidefinite(P: Matrix, tolerance: float = _ROUNDING, *, beside_numpy: bo
     shift = tolerance * abs(diagonal) + _ROUNDED_ZERO * abs(diagonal).max()
     if not shift.any():
         return bool(abs(P).max() == 0)
-    if not sp.issparse(P):
-        shifted = P.copy()
-        shifted.flat[:: len(P) + 1] += shift
+    if sp.issparse(P) and _is_dominant(P, diagonal, shift):
+        return True
+    if not sp.issparse(P) or len(diagonal) <= _SMALL_ORDER:
+        shifted = P.toarray(order="C") if sp.issparse(P) else P.copy()
+        shifted.flat[:: len(shift) + 1] += shift
         return cholesky(shifted.T, beside_numpy=beside_numpy) is not None
-    return _is_dominant(P, diagonal + shift) or _has_positive_pivots(P + sp.diags(shift))
+    return _has_positive_pivots(P + sp.diags(shift))
 
 
-def _is_dominant(P: Matrix, diagonal: Array) -> bool:
-    return bool(np.all(diagonal >= abs(P).sum(axis=1) - abs(P.diagonal())))
+def _is_dominant(P: Matrix, diagonal: Array, shift: Array) -> bool:
+    stored = P.tocsr()
+    return bool(np.all(diagonal + shift >= np.bincount(stored.indices, abs(stored.data), len(shift)) - abs(diagonal)))
 
 
 def _has_positive_pivots(P: Matrix) -> bool:

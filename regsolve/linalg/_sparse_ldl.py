@@ -1,0 +1,158 @@
+"""LDL' of a sparse quasi-definite matrix whose diagonal changes from one factorization to the next.
+
+Such a matrix needs no pivoting, so one ordering and one pattern of L serve throughout. QDLDL finds both, with the first
+factors. It would search the elimination tree again for each later one, and take the columns singly. Filling in the
+known pattern is several times faster, above all in a supernode: a run of columns with the same rows below it.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from regsolve._jit import kernel, vector_kernel
+from regsolve._types import Array
+
+
+class SparseFactors:
+    """K[order][:, order] = LDL', from the upper triangle of K in CSC form with its whole diagonal stored.
+
+    Raises `ZeroDivisionError` if a pivot is zero. Indices are unsigned, which spares numba a test on each.
+    """
+
+    def __init__(self, upper: sp.csc_matrix) -> None:
+        try:
+            L, self._pivots, order = qdldl.Solver(upper, upper=True).factors()
+        except (ValueError, RuntimeError):
+            raise ZeroDivisionError("a pivot is zero") from None
+        self._upper, self._order, self._values = upper, order.astype("u4"), L.data
+        self._columns = L.indptr.astype("u4"), L.indices.astype("u4")
+        self.column_counts = np.diff(L.indptr).astype(float)
+
+    @cached_property
+    def _plan(self) -> tuple[Array, Array, Array, Array, Array]:
+        K = self._upper
+        lower = _below_diagonal(K.data, K.indptr.astype("u4"), K.indices.astype("u4"), self._order)
+        return *lower, *_updates(*self._columns)
+
+    def refactor(self, diagonal: Array) -> bool:
+        """Factor K with this diagonal, and say whether no pivot was zero."""
+        return _refactor(diagonal, self._order, *self._plan, *self._columns, self._values, self._pivots)
+
+    def solve(self, b: Array) -> Array:
+        return _solve(b, self._order, *self._columns, self._values, self._pivots)
+
+
+@kernel
+def _below_diagonal(values: Array, starts: Array, rows: Array, order: Array) -> tuple[Array, Array, Array]:
+    """The strict lower triangle of the reordered matrix, by columns."""
+    n = order.size
+    place, ends = np.empty(n, np.uint32), np.zeros(n + 2, np.uint32)
+    for i in range(n):
+        place[order[i]] = i
+    for j in range(n):
+        for t in range(starts[j], starts[j + 1]):
+            ends[min(place[rows[t]], place[j]) + 2] += rows[t] != j
+    for j in range(n):
+        ends[j + 2] += ends[j + 1]
+    new_values, new_rows = np.empty(values.size), np.empty(values.size, np.uint32)
+    for j in range(n):
+        for t in range(starts[j], starts[j + 1]):
+            if rows[t] != j:
+                column, row = min(place[rows[t]], place[j]), max(place[rows[t]], place[j])
+                new_values[ends[column + 1]], new_rows[ends[column + 1]] = values[t], row
+                ends[column + 1] += 1
+    return new_values, ends, new_rows
+
+
+@kernel
+def _updates(starts: Array, rows: Array) -> tuple[Array, Array]:
+    """For each row j of L, its runs of columns within one supernode: (first, stop, the number of rows below j)."""
+    n = starts.size - 1
+    ends, runs = np.zeros(n + 2, np.uint32), np.empty((0, 3), np.uint32)
+    for filling in (False, True):
+        first = 0
+        for k in range(n):
+            count = starts[k + 1] - starts[k]
+            if count and rows[starts[k]] == k + 1 and count == starts[k + 2] - starts[k + 1] + 1:
+                continue
+            for t in range(starts[first], starts[first + 1]):
+                j = rows[t]
+                if filling:
+                    run = ends[j + 1]
+                    runs[run, 0], runs[run, 1], runs[run, 2] = first, min(j, k + 1), starts[first + 1] - t - 1
+                ends[j + 2 - filling] += 1
+            first = k + 1
+        if not filling:
+            for j in range(n):
+                ends[j + 2] += ends[j + 1]
+            runs = np.empty((ends[n + 1], 3), np.uint32)
+    return ends, runs
+
+
+@vector_kernel
+def _refactor(
+    diagonal: Array,
+    order: Array,
+    K_values: Array,
+    K_starts: Array,
+    K_rows: Array,
+    run_starts: Array,
+    runs: Array,
+    starts: Array,
+    rows: Array,
+    L: Array,
+    D: Array,
+) -> bool:
+    """Column j of LD is that of K less Σ Lⱼₖ Dₖ times column k of L, over the k in row j."""
+    column, dense, one = np.zeros(D.size), np.zeros(D.size), np.uint64(1)
+    for j in range(D.size):
+        pivot = diagonal[order[j]]
+        for t in range(K_starts[j], K_starts[j + 1]):
+            column[K_rows[t]] = K_values[t]
+        for run in range(run_starts[j], run_starts[j + 1]):
+            k, stop, below = np.uint64(runs[run, 0]), np.uint64(runs[run, 1]), np.uint64(runs[run, 2])
+            where, wide = starts[k + one] - below, stop - k >= 4
+            while stop - k >= 4:  # Four columns at a time, summed as dense vectors.
+                a, b, c, d = starts[k + one], starts[k + 2], starts[k + 3], starts[k + 4]
+                a, b, c, d = a - below, b - below, c - below, d - below
+                fa, fb = L[a - one] * D[k], L[b - one] * D[k + one]
+                fc, fd = L[c - one] * D[k + 2], L[d - one] * D[k + 3]
+                pivot -= fa * L[a - one] + fb * L[b - one] + fc * L[c - one] + fd * L[d - one]
+                for t in range(below):
+                    dense[t] += fa * L[a + t] + fb * L[b + t] + fc * L[c + t] + fd * L[d + t]
+                k += np.uint64(4)
+            if wide:
+                for t in range(below):
+                    column[rows[where + t]] -= dense[t]
+                    dense[t] = 0.0
+            for single in range(k, stop):
+                a = starts[single + one] - below
+                fa = L[a - one] * D[single]
+                pivot -= fa * L[a - one]
+                for t in range(below):
+                    column[rows[where + t]] -= fa * L[a + t]
+        if pivot == 0:
+            return False
+        D[j], scale = pivot, 1 / pivot
+        for t in range(starts[j], starts[j + 1]):
+            L[t], column[rows[t]] = column[rows[t]] * scale, 0.0
+    return True
+
+
+@kernel
+def _solve(b: Array, order: Array, starts: Array, rows: Array, L: Array, D: Array) -> Array:
+    y, x = np.empty(b.size), np.empty(b.size)
+    for j in range(b.size):
+        y[j] = b[order[j]]
+    for j in range(b.size):
+        yj = y[j]
+        for t in range(starts[j], starts[j + 1]):
+            y[rows[t]] -= L[t] * yj
+    for j in range(b.size - 1, -1, -1):
+        total = y[j] / D[j]
+        for t in range(starts[j], starts[j + 1]):
+            total -= L[t] * y[rows[t]]
+        x[order[j]] = y[j] = total
+    return x
