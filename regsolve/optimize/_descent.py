@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from regsolve._types import EPS, Array
+from regsolve._types import EPS, TINY, Array
 from regsolve.optimize._monitor import Monitor
 from regsolve.optimize._program import Candidate, Site
 from regsolve.optimize._qp_problem import QP
@@ -62,6 +62,9 @@ def follow(
         if escaped and (ray := _ray(site, first.site.x, monitor.rtol)) is not None:
             return Ending(candidate, Status.unbounded, "the objective falls without end along a feasible ray", ray)
         if limit := monitor.limit():
+            # On the way to an infimum the relative error need not fall, and the last point is the best one.
+            if escaped and best is not None and site.f < best.site.f and candidate.primal <= best.primal:
+                best = candidate
             return Ending(best or candidate, limit[0], limit[1] + _hint(candidate, first))
 
         marks = np.array([candidate.error, candidate.primal, site.f])
@@ -133,10 +136,18 @@ def _ray(site: Site, origin: Array, rtol: float) -> Array | None:
     for least in (1e-2, 1e-5, 0.0):  # What has not escaped with the rest may have to stay behind.
         ray = np.where(abs(move) > least * abs(move).max(), move, 0.0)
         # Along one axis the direction has no error, and can be followed much further.
-        factors = 10.0 ** np.arange(60 if np.count_nonzero(ray) == 1 else np.log10(_PROBED) + 1)
-        probes = [site.program.at(site.x + (factor - 1) * ray) for factor in factors]
-        inside = [probe for probe in probes if probe is not None and probe.relative_violation() <= rtol]
-        gains = -np.diff([probe.f for probe in inside])
-        if len(inside) == len(probes) and gains[0] > 0 and np.all(gains[1:] >= 0.99 * gains[:-1]):
+        if _gains_steadily(site, ray, 60 if np.count_nonzero(ray) == 1 else round(np.log10(_PROBED)) + 1, rtol):
             return ray / abs(ray).max()
     return None
+
+
+def _gains_steadily(site: Site, ray: Array, probes: int, rtol: float) -> bool:
+    f, gain = site.f, TINY
+    if site.relative_violation() > rtol:
+        return False
+    for factor in 10.0 ** np.arange(1, probes):
+        probe = site.program.at(site.x + (factor - 1) * ray)
+        if probe is None or not (probe.relative_violation() <= rtol and f - probe.f >= 0.99 * gain):
+            return False
+        f, gain = probe.f, f - probe.f
+    return True

@@ -32,7 +32,7 @@ def test_an_unseen_unknown_keeps_its_prior(rng):
 @pytest.mark.parametrize("name", ["deriv2", "heat", "shaw"])
 @pytest.mark.parametrize("options", [{"p": 0}, {}, {"smoothing": "auto"}])
 def test_the_low_rank_route_keeps_the_variance_it_dropped(name, options):
-    problem = rs.gallery.PROBLEMS[name](1000 if name == "deriv2" else 520, noise=0.1)
+    problem = rs.gallery.PROBLEMS[name](1000 if (name, options) == ("deriv2", {"p": 0}) else 520, noise=0.1)
     fast, full = (rs.solve(problem.A, problem.b, svd=svd, **options) for svd in ("auto", "full"))
     assert fast.route == "low-rank"
     assert_allclose(np.linalg.norm(fast.std), np.linalg.norm(full.std), rtol=0.1)

@@ -248,7 +248,9 @@ def test_unbounded_programs(route, program):
 @routes
 def test_an_infimum_that_is_not_attained_is_not_called_unbounded(route):
     f = Separable(lambda u: 1 / u, lambda u: -(u**-2.0), lambda u: 2 * u**-3.0)
-    assert rs.minimize(f, [1.0], bounds=(1, None), **route).status not in ("unbounded", "infeasible")
+    r = rs.minimize(f, [1.0], bounds=(1, None), **route)
+    assert r.status not in ("unbounded", "infeasible")
+    assert 0 < r.fun < 1e-8
 
 
 @routes
