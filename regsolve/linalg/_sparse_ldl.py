@@ -2,7 +2,7 @@
 
 Such a matrix needs no pivoting, so one ordering and one pattern of L serve throughout. QDLDL finds both, with the first
 factors. It would search the elimination tree again for each later one, and take the columns singly. Filling in the
-known pattern is several times faster, above all in a supernode: a run of columns with the same rows below it.
+known pattern is faster, above all in a supernode: a run of columns with the same rows below it.
 """
 
 from functools import cached_property
@@ -23,7 +23,7 @@ class SparseFactors:
 
     def __init__(self, upper: sp.csc_matrix) -> None:
         try:
-            L, self._pivots, order = qdldl.Solver(upper, upper=True).factors()
+            L, self.pivots, order = qdldl.Solver(upper, upper=True).factors()
         except (ValueError, RuntimeError):
             raise ZeroDivisionError("a pivot is zero") from None
         self._upper, self._order, self._values = upper, order.astype("u4"), L.data
@@ -38,10 +38,10 @@ class SparseFactors:
 
     def refactor(self, diagonal: Array) -> bool:
         """Factor K with this diagonal, and say whether no pivot was zero."""
-        return _refactor(diagonal, self._order, *self._plan, *self._columns, self._values, self._pivots)
+        return _refactor(diagonal, self._order, *self._plan, *self._columns, self._values, self.pivots)
 
     def solve(self, b: Array) -> Array:
-        return _solve(b, self._order, *self._columns, self._values, self._pivots)
+        return _solve(b, self._order, *self._columns, self._values, self.pivots)
 
 
 @kernel

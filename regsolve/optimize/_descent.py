@@ -132,6 +132,8 @@ def _ray(site: Site, origin: Array, rtol: float) -> Array | None:
 
     Values of a function cannot prove more than that.
     """
+    if site.relative_violation() > rtol:
+        return None
     move = site.x - origin
     for least in (1e-2, 1e-5, 0.0):  # What has not escaped with the rest may have to stay behind.
         ray = np.where(abs(move) > least * abs(move).max(), move, 0.0)
@@ -143,8 +145,6 @@ def _ray(site: Site, origin: Array, rtol: float) -> Array | None:
 
 def _gains_steadily(site: Site, ray: Array, probes: int, rtol: float) -> bool:
     f, gain = site.f, TINY
-    if site.relative_violation() > rtol:
-        return False
     for factor in 10.0 ** np.arange(1, probes):
         probe = site.program.at(site.x + (factor - 1) * ray)
         if probe is None or not (probe.relative_violation() <= rtol and f - probe.f >= 0.99 * gain):

@@ -35,31 +35,29 @@ def active_set(state: State, previous: State | None) -> Array:
 def polished(problem: Scaled, solver: KKTSolver, state: State, active: Array, rounds: int) -> Iterator[Array]:
     """Points (x, y, z) with no slack where `active` and no multiplier elsewhere; each round mends the last set."""
     blocks, target, nothing = problem.blocks, np.concatenate([-problem.q, problem.limits]), np.zeros(len(active))
-    solver.may_be_rough = False
+    active, solver.may_be_rough = active.copy(), False
     for _ in range(rounds):
         if not solver.factor(
             np.where(active, _NIL, 1.0), np.where(active, 1.0, _NIL), _REGULARIZATION, _REGULARIZATION
         ):
             return
         v, solved = _hold(state.v, active, target, blocks.index, blocks.sign)
-        best, error = None, np.inf
+        best, error, floor = None, np.inf, 4 * EPS * _largest(v)
         for _ in range(_MAX_STEPS):
             r = kernels.subtract_system(target, blocks.products(v), v, nothing, blocks.index, blocks.sign, 0.0, 0.0)[0]
             left = r * solved
             last, error = error, _largest(left)
             if error < last:
                 best = v, r
-            if not 4 * EPS * _largest(v) < error < last / 2:
+            if not floor < error < last / 2:
                 break
             v = v + np.where(solved, solver.solve(left, nothing)[0], 0.0)
         if best is None:
             return
-        mended = active.copy()
-        mistakes = _settle(*best, mended, target, blocks.index, blocks.sign, len(problem.q))
+        mistakes = _settle(*best, active, target, blocks.index, blocks.sign, len(problem.q))
         yield best[0]
         if not mistakes:
             return
-        active = mended
 
 
 @kernel

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 
 from regsolve import _checks as checks
 from regsolve._types import Array, Matrix
 from regsolve.linalg._cholesky import cholesky
+from regsolve.linalg._sparse_ldl import SparseFactors
 
 #: Asymmetry up to this, relative to the diagonal, is rounding: a matrix made in single precision has that much.
 _SYMMETRY = 1e-6
@@ -82,6 +82,6 @@ def _is_dominant(P: Matrix, diagonal: Array, shift: Array) -> bool:
 
 def _has_positive_pivots(P: Matrix) -> bool:
     try:
-        return bool(qdldl.Solver(sp.csc_matrix(P)).factors()[1].min() > 0)
-    except (ValueError, RuntimeError):  # A pivot was exactly zero.
+        return bool(SparseFactors(sp.csc_matrix(sp.triu(P))).pivots.min() > 0)
+    except ZeroDivisionError:
         return False
