@@ -2,6 +2,7 @@
 
 from regsolve import filters, functions, gallery, operators, plot
 from regsolve._errors import RegsolveWarning
+from regsolve.adapters._scipy import scipy_method
 from regsolve.entropy._minimize_kl import KLResult, minimize_kl
 from regsolve.entropy._reweight import Reweighting, reweight
 from regsolve.entropy._views import expectation, kl_closed_form, probability
@@ -9,14 +10,13 @@ from regsolve.inverse._lstsq import LstsqResult, Nullspace, lstsq, nullspace
 from regsolve.inverse._solution import Solution
 from regsolve.inverse._solve import Factorization, factorize, solve
 from regsolve.io._mps import QuadraticProgram, read_mps
-from regsolve.optimize._derivatives import DerivativeCheck, check_derivatives
-from regsolve.optimize._feasibility import Feasibility, find_feasible
-from regsolve.optimize._kkt import KKTResult, solve_kkt
-from regsolve.optimize._minimize import minimize
 from regsolve.optimize._monitor import Iterate
-from regsolve.optimize._qp import solve_qp
 from regsolve.optimize._result import Certificate, Result, Status
-from regsolve.optimize._scipy_method import scipy_method
+from regsolve.optimize.convex._derivatives import DerivativeCheck, check_derivatives
+from regsolve.optimize.convex._feasibility import Feasibility, find_feasible
+from regsolve.optimize.convex._minimize import minimize
+from regsolve.optimize.kkt._solve_kkt import KKTResult, solve_kkt
+from regsolve.optimize.qp._solve_qp import solve_qp
 from regsolve.spectral._variance_components import GMLResult, gml
 
 __version__ = "0.1.0"

@@ -9,7 +9,7 @@ Examples
 array([-0.6, -0.8])
 """
 
-from regsolve.optimize._functions import (
+from regsolve.optimize.convex._functions import (
     ConvexFunction,
     KLDistance,
     LeastSquares,

@@ -5,7 +5,7 @@ import argparse
 from regsolve.cli._common import Report, exit_code, given, lines
 from regsolve.io._mps import read_mps
 from regsolve.io._write import check_output, write_table
-from regsolve.optimize._kkt_solvers import SOLVERS
+from regsolve.optimize.kkt._solvers import SOLVERS
 
 NAME = "qp"
 

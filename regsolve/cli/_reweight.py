@@ -7,7 +7,7 @@ from regsolve.cli._common import Report, add_table_options, exit_code, given, li
 from regsolve.entropy._reweight import reweight
 from regsolve.io._tables import numeric_column, read_table, require_column
 from regsolve.io._write import check_output, write_table
-from regsolve.optimize._functions import DIVERGENCES
+from regsolve.optimize.convex._functions import DIVERGENCES
 
 NAME = "reweight"
 _TARGET_COLUMNS = ("column", "category", "target", "low", "high")

@@ -16,10 +16,10 @@ from regsolve.entropy._outcomes import Chunk, Outcomes, Sums
 from regsolve.entropy._separation import Separation, fewest, separation
 from regsolve.linalg._cholesky import shifted_cholesky
 from regsolve.optimize._monitor import Monitor
-from regsolve.optimize._newton import SHIFTS, SUFFICIENT, unit_diagonal
-from regsolve.optimize._qp_problem import QP
-from regsolve.optimize._qp_search import solve_convex
 from regsolve.optimize._result import OPTIMAL, STALLED, Status
+from regsolve.optimize.convex._newton import SHIFTS, SUFFICIENT, unit_diagonal
+from regsolve.optimize.qp._driver import solve_convex
+from regsolve.optimize.qp._problem import QP
 
 #: A step may change the prices by this much, in their root mean square under the prior, beyond doubling them.
 _LONGEST = 5.0

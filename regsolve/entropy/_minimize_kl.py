@@ -16,9 +16,9 @@ from regsolve.entropy._dual import DualNewton, Ending
 from regsolve.entropy._outcomes import Chunk, Outcomes, joined, parse_limits
 from regsolve.entropy._views import View
 from regsolve.optimize._constraints import listed
-from regsolve.optimize._functions import DIVERGENCES
 from regsolve.optimize._monitor import MAX_ITER, Iterate, Monitor
 from regsolve.optimize._result import Certificate, Result, Status, conflict_message
+from regsolve.optimize.convex._functions import DIVERGENCES
 
 KL_RTOL = 1e-10
 #: A condition whose probability has fallen to this share of its prior one has been ruled out.

@@ -13,9 +13,9 @@ from regsolve._labels import align
 from regsolve._types import Array
 from regsolve.entropy._minimize_kl import KL_RTOL, KLResult, solve_kl
 from regsolve.entropy._outcomes import Outcomes
-from regsolve.optimize._functions import DIVERGENCES
 from regsolve.optimize._monitor import Monitor
 from regsolve.optimize._result import Status
+from regsolve.optimize.convex._functions import DIVERGENCES
 
 if TYPE_CHECKING:
     import pandas as pd

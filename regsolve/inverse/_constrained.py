@@ -21,13 +21,13 @@ from regsolve.inverse._estimate import Estimate
 from regsolve.inverse._form import SpectralForm
 from regsolve.inverse._model import Data, Model
 from regsolve.inverse._prior import Prior
+from regsolve.inverse.bounded._active_set import Face, Polyhedron, first_face, minimize_residual
 from regsolve.linalg._nullspace import solution_set
-from regsolve.optimize._constrained_lstsq import Face, Polyhedron, first_face, minimize_residual
 from regsolve.optimize._constraints import Constraints, listed, parse_bounds
 from regsolve.optimize._monitor import RTOL, Monitor
-from regsolve.optimize._qp_problem import QP
-from regsolve.optimize._qp_search import solve_convex
 from regsolve.optimize._result import Names
+from regsolve.optimize.qp._driver import solve_convex
+from regsolve.optimize.qp._problem import QP
 from regsolve.spectral._choose import TIKHONOV, Choice, Method
 
 #: The prior variance stops falling at this share of lam, or once the penalty has grown by the second factor.

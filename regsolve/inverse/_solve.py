@@ -19,7 +19,7 @@ from regsolve.inverse._model import Data, Model
 from regsolve.inverse._smoothness import POWER
 from regsolve.inverse._solution import Solution, package
 from regsolve.linalg._svd import column_norms
-from regsolve.optimize._qp_problem import QP
+from regsolve.optimize.qp._problem import QP
 from regsolve.spectral import _gml
 from regsolve.spectral._choose import Method
 from regsolve.spectral._filters import Filter

@@ -13,8 +13,8 @@ from scipy.sparse import csc_array
 from regsolve._errors import emit
 from regsolve.io._mps_parser import Model, parse
 from regsolve.io._source import FilePath
-from regsolve.optimize._qp import solve_named_qp
 from regsolve.optimize._result import Names, Result
+from regsolve.optimize.qp._solve_qp import solve_named_qp
 
 
 @dataclass(frozen=True, eq=False, repr=False)

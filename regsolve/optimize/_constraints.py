@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 from regsolve import _checks as checks
 from regsolve._types import Array, Matrix
-from regsolve.optimize._functions import ConvexFunction, Inequality, Quadratic
-from regsolve.optimize._smooth import Smooth, derivative
+from regsolve.optimize.convex._functions import ConvexFunction, Inequality, Quadratic
+from regsolve.optimize.convex._smooth import Smooth, derivative
 
 #: An equality's function may differ from its linear model by this much, relative to the model's terms.
 _LINEARITY = 1e-10

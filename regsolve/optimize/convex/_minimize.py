@@ -9,19 +9,19 @@ import numpy as np
 from regsolve import _checks as checks
 from regsolve._errors import emit
 from regsolve._labels import attach, labels_of
-from regsolve.optimize._barrier import central_path
-from regsolve.optimize._descent import Ending, follow
-from regsolve.optimize._feasibility import decide, linear_conflict
-from regsolve.optimize._functions import Quadratic
 from regsolve.optimize._monitor import RTOL, Iterate, Monitor
-from regsolve.optimize._newton import Equalities
-from regsolve.optimize._phase_one import PhaseOne, is_strictly_feasible
-from regsolve.optimize._primal_dual import primal_dual
-from regsolve.optimize._program import Candidate, Site
-from regsolve.optimize._qp_problem import QP
-from regsolve.optimize._qp_search import solve_convex
 from regsolve.optimize._result import Certificate, Result, Status, conflict_message
-from regsolve.optimize._statement import Statement
+from regsolve.optimize.convex._barrier import central_path
+from regsolve.optimize.convex._descent import Ending, follow
+from regsolve.optimize.convex._feasibility import decide, linear_conflict
+from regsolve.optimize.convex._functions import Quadratic
+from regsolve.optimize.convex._newton import Equalities
+from regsolve.optimize.convex._phase_one import PhaseOne, is_strictly_feasible
+from regsolve.optimize.convex._primal_dual import primal_dual
+from regsolve.optimize.convex._program import Candidate, Site
+from regsolve.optimize.convex._statement import Statement
+from regsolve.optimize.qp._driver import solve_convex
+from regsolve.optimize.qp._problem import QP
 
 _NO_INTERIOR = "no strictly feasible point was found, which the barrier method needs; the primal-dual method was used"
 

@@ -15,10 +15,10 @@ import numpy as np
 
 from regsolve import _checks as checks
 from regsolve._types import Array
-from regsolve.optimize._functions import gram
 from regsolve.optimize._monitor import Monitor
-from regsolve.optimize._newton import Equalities, backtrack, merit_noise, newton_direction
-from regsolve.optimize._program import Candidate, Site
+from regsolve.optimize.convex._functions import gram
+from regsolve.optimize.convex._newton import Equalities, backtrack, merit_noise, newton_direction
+from regsolve.optimize.convex._program import Candidate, Site
 
 #: The factor on t from one centre to the next.
 _GROWTH = 20.0

@@ -15,8 +15,8 @@ from regsolve.linalg._minimum_norm import basic_least_squares
 from regsolve.linalg._nullspace import solution_set
 from regsolve.linalg._svd import column_norms
 from regsolve.optimize._monitor import RTOL, Monitor
-from regsolve.optimize._qp_problem import QP
-from regsolve.optimize._qp_search import solve_convex
+from regsolve.optimize.qp._driver import solve_convex
+from regsolve.optimize.qp._problem import QP
 
 #: A row whose slack is under this share of its terms is active; a multiplier under this share of its terms is zero.
 _TOUCHING, _ROUNDING = 1e-9, 20 * EPS

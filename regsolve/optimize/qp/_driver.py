@@ -8,13 +8,13 @@ import numpy as np
 
 from regsolve import _checks as checks
 from regsolve._types import Array
-from regsolve.optimize import _certificates, _polish
-from regsolve.optimize._kkt_solvers import KKTSolver
-from regsolve.optimize._mehrotra import State, first_factors, iterates
 from regsolve.optimize._monitor import Monitor
-from regsolve.optimize._qp_problem import QP, Point, Residuals
-from regsolve.optimize._qp_scaling import Scaled
 from regsolve.optimize._result import OPTIMAL, STALLED, Certificate, Result, Status, conflict_message, listing
+from regsolve.optimize.kkt._solvers import KKTSolver
+from regsolve.optimize.qp import _certificates, _polish
+from regsolve.optimize.qp._mehrotra import State, first_factors, iterates
+from regsolve.optimize.qp._problem import QP, Point, Residuals
+from regsolve.optimize.qp._scaling import Scaled
 
 #: A run has stalled after this many iterations that have not cut its error by a tenth; after three times as many while
 #: it is far from the tolerance, where hard problems do wander for a while.

@@ -11,10 +11,10 @@ import numpy as np
 
 from regsolve._jit import kernel
 from regsolve._types import EPS, Array
-from regsolve.optimize import _qp_kernels as kernels
-from regsolve.optimize._kkt_solvers import KKTSolver
-from regsolve.optimize._mehrotra import State
-from regsolve.optimize._qp_scaling import Scaled
+from regsolve.optimize.kkt._solvers import KKTSolver
+from regsolve.optimize.qp import _kernels as kernels
+from regsolve.optimize.qp._mehrotra import State
+from regsolve.optimize.qp._scaling import Scaled
 
 #: Stands for zero in s and z, which are divided by.
 _NIL = 1e-40

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from regsolve._types import EPS, Array
-from regsolve.optimize import _qp_kernels as kernels
-from regsolve.optimize._kkt_solvers import KKTSolver, factored
-from regsolve.optimize._qp_scaling import Scaled
+from regsolve.optimize.kkt._solvers import KKTSolver, factored
+from regsolve.optimize.qp import _kernels as kernels
+from regsolve.optimize.qp._scaling import Scaled
 
 #: The share of the way to the boundary that a step takes.
 _TO_BOUNDARY = 0.99

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from regsolve._types import Array
-from regsolve.optimize._qp_problem import QP, Point, as_csr
-from regsolve.optimize._qp_scaling import Scaled
 from regsolve.optimize._result import Certificate
+from regsolve.optimize.qp._problem import QP, Point, as_csr
+from regsolve.optimize.qp._scaling import Scaled
 
 #: What should be zero in a certificate may be the first beside its own terms; what should not must exceed the second.
 _CANCELLED, _TOLERANCE = 1e-12, 1e-9

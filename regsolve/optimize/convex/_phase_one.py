@@ -11,13 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from regsolve._types import Array, Matrix
-from regsolve.optimize._barrier import central_path
-from regsolve.optimize._descent import follow
 from regsolve.optimize._monitor import Monitor
-from regsolve.optimize._newton import Equalities
-from regsolve.optimize._primal_dual import primal_dual
-from regsolve.optimize._program import Functions, Program, Site
 from regsolve.optimize._result import Status
+from regsolve.optimize.convex._barrier import central_path
+from regsolve.optimize.convex._descent import follow
+from regsolve.optimize.convex._newton import Equalities
+from regsolve.optimize.convex._primal_dual import primal_dual
+from regsolve.optimize.convex._program import Functions, Program, Site
 
 #: Phase I is solved to this tolerance. A conflict must be ten times larger, beside the sizes of its terms, to count.
 _RTOL = 1e-10

@@ -8,8 +8,8 @@ import numpy as np
 from regsolve._jit import kernel
 from regsolve._types import Array
 from regsolve.linalg._equilibrate import geometric, rescale, ruiz
-from regsolve.optimize._kkt_solvers import Blocks
-from regsolve.optimize._qp_problem import QP, Point
+from regsolve.optimize.kkt._solvers import Blocks
+from regsolve.optimize.qp._problem import QP, Point
 
 #: A limit this many times further away than all nearer ones, and this large as the caller wrote it, probably stands for
 #: "no limit". It is kept, but does not set the scale.

@@ -7,12 +7,12 @@ from typing import Any
 from regsolve import _checks as checks
 from regsolve._errors import emit
 from regsolve._labels import align, attach, labels_of
-from regsolve.optimize._kkt_solvers import SOLVERS
 from regsolve.optimize._monitor import MAX_ITER, RTOL, Iterate, Monitor
-from regsolve.optimize._qp_problem import QP
-from regsolve.optimize._qp_search import solve_convex
 from regsolve.optimize._quadratic_form import require_semidefinite
 from regsolve.optimize._result import Names, Result
+from regsolve.optimize.kkt._solvers import SOLVERS
+from regsolve.optimize.qp._driver import solve_convex
+from regsolve.optimize.qp._problem import QP
 
 
 def solve_qp(

@@ -19,9 +19,9 @@ from regsolve import _checks as checks
 from regsolve._types import Array, Matrix
 from regsolve.linalg._cholesky import ldl, nudged_cholesky
 from regsolve.linalg._sparse_ldl import SparseFactors
-from regsolve.optimize import _dense_kernels as dense_kernels
-from regsolve.optimize import _qp_kernels as kernels
-from regsolve.optimize._qp_problem import DENSE_ADVANTAGE, dense_operations
+from regsolve.optimize.kkt import _dense_kernels as dense_kernels
+from regsolve.optimize.qp import _kernels as kernels
+from regsolve.optimize.qp._problem import DENSE_ADVANTAGE, dense_operations
 
 #: Refinement gives up when a round gains less than this factor.
 _LEAST_GAIN = 3.0

@@ -7,10 +7,10 @@ import numpy as np
 
 from regsolve._types import EPS, TINY, Array
 from regsolve.optimize._monitor import Monitor
-from regsolve.optimize._program import Candidate, Site
-from regsolve.optimize._qp_problem import QP
-from regsolve.optimize._qp_search import solve_convex
 from regsolve.optimize._result import OPTIMAL, STALLED, Status
+from regsolve.optimize.convex._program import Candidate, Site
+from regsolve.optimize.qp._driver import solve_convex
+from regsolve.optimize.qp._problem import QP
 
 #: An iteration has stalled after this many steps that lower neither its error, its violation nor its objective.
 _PATIENCE = 12

@@ -8,10 +8,10 @@ import numpy as np
 from regsolve import _checks as checks
 from regsolve._types import Array
 from regsolve.optimize._constraints import Constraints, Sides, not_linear, parse_bounds
-from regsolve.optimize._program import Program, Site, UserFunctions
-from regsolve.optimize._qp_problem import QP
 from regsolve.optimize._result import Certificate, Names
-from regsolve.optimize._smooth import OutsideDomain, Smooth
+from regsolve.optimize.convex._program import Program, Site, UserFunctions
+from regsolve.optimize.convex._smooth import OutsideDomain, Smooth
+from regsolve.optimize.qp._problem import QP
 
 #: A start is moved off a bound by this share of the size of x, or of the room between two bounds.
 _INSET = 1e-2

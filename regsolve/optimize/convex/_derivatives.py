@@ -7,7 +7,7 @@ import numpy as np
 
 from regsolve import _checks as checks
 from regsolve._types import EPS, TINY, Array
-from regsolve.optimize._smooth import FIRST_STEP, Smooth, differences
+from regsolve.optimize.convex._smooth import FIRST_STEP, Smooth, differences
 
 #: A derivative is wrong if it is off by this share of its largest entry, beyond the differences' own error.
 _TOLERANCE = 1e-6

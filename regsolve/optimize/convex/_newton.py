@@ -10,8 +10,8 @@ from regsolve import _checks as checks
 from regsolve._types import EPS, Array, Matrix
 from regsolve.linalg._cholesky import shifted_cholesky
 from regsolve.linalg._svd import SVD, adjoint, column_norms, numerical_rank, power_of_two, svd
-from regsolve.optimize._kkt import Elimination, solve_clean_kkt
-from regsolve.optimize._program import Site
+from regsolve.optimize.convex._program import Site
+from regsolve.optimize.kkt._solve_kkt import Elimination, solve_clean_kkt
 
 #: The δ of H + δI, on a Hessian scaled to a unit diagonal: a few roundings, and more if that does not suffice.
 SHIFTS = (1e-14, 1e-11, 1e-8, 1e-5)

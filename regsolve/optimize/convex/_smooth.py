@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from regsolve import _checks as checks
 from regsolve._types import EPS, Array, Matrix
-from regsolve.optimize._functions import ConvexFunction
+from regsolve.optimize.convex._functions import ConvexFunction
 
 #: Relative steps that balance truncation against rounding, for a first derivative and for one of a difference.
 FIRST_STEP, _SECOND_STEP = EPS ** (1 / 3), EPS ** (1 / 4.5)

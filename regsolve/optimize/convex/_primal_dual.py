@@ -17,13 +17,13 @@ import scipy.sparse as sp
 from regsolve import _checks as checks
 from regsolve._types import Array, Matrix
 from regsolve.linalg._equilibrate import rescale
-from regsolve.optimize import _qp_kernels as kernels
-from regsolve.optimize._functions import add
-from regsolve.optimize._kkt_solvers import Blocks, factored
 from regsolve.optimize._monitor import Monitor
-from regsolve.optimize._newton import SHIFTS, Equalities, backtrack, merit_noise, unit_diagonal
-from regsolve.optimize._program import Candidate, Site
-from regsolve.optimize._qp_problem import stacked_matrices
+from regsolve.optimize.convex._functions import add
+from regsolve.optimize.convex._newton import SHIFTS, Equalities, backtrack, merit_noise, unit_diagonal
+from regsolve.optimize.convex._program import Candidate, Site
+from regsolve.optimize.kkt._solvers import Blocks, factored
+from regsolve.optimize.qp import _kernels as kernels
+from regsolve.optimize.qp._problem import stacked_matrices
 
 _TO_BOUNDARY = 0.995
 #: ν over the multiplier. Under 2, a full step along a curved constraint lowers the merit (no Maratos effect).

@@ -13,10 +13,10 @@ import scipy.sparse as sp
 from regsolve import _checks as checks
 from regsolve._types import EPS, TINY, Array, Matrix
 from regsolve.optimize._constraints import Sides, stack
-from regsolve.optimize._functions import add
 from regsolve.optimize._monitor import Monitor
 from regsolve.optimize._quadratic_form import is_semidefinite
-from regsolve.optimize._smooth import FIRST_STEP, Smooth, typical_sizes
+from regsolve.optimize.convex._functions import add
+from regsolve.optimize.convex._smooth import FIRST_STEP, Smooth, typical_sizes
 
 #: Where a residual's own terms vanish, it is measured against this share of the largest terms of its kind.
 _SHARE_OF_LARGEST = 1e-4

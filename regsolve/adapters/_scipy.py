@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from regsolve.optimize._functions import ConvexFunction
-from regsolve.optimize._minimize import minimize
 from regsolve.optimize._monitor import Iterate
 from regsolve.optimize._result import Status
+from regsolve.optimize.convex._functions import ConvexFunction
+from regsolve.optimize.convex._minimize import minimize
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult

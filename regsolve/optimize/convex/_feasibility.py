@@ -10,12 +10,12 @@ from regsolve._errors import emit
 from regsolve._labels import attach, labels_of
 from regsolve._types import Array, Labelled
 from regsolve.optimize._constraints import listed
-from regsolve.optimize._functions import Inequality, Linear
 from regsolve.optimize._monitor import RTOL, Monitor
-from regsolve.optimize._phase_one import PhaseOne, phase_one
-from regsolve.optimize._qp_search import solve_convex
 from regsolve.optimize._result import Certificate, conflict_message
-from regsolve.optimize._statement import Statement
+from regsolve.optimize.convex._functions import Inequality, Linear
+from regsolve.optimize.convex._phase_one import PhaseOne, phase_one
+from regsolve.optimize.convex._statement import Statement
+from regsolve.optimize.qp._driver import solve_convex
 
 
 def linear_conflict(statement: Statement, monitor: Monitor) -> Certificate | None:

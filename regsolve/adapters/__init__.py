@@ -1,0 +1,1 @@
+"""regsolve as the back end of other libraries. Private."""

@@ -1,0 +1,1 @@
+"""Regularized solutions under bounds and linear constraints. Private."""

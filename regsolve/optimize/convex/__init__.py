@@ -1,0 +1,1 @@
+"""Smooth convex programs: functions, Newton, barrier, primal-dual and phase I. Private."""

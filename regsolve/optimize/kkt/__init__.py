@@ -1,0 +1,1 @@
+"""Solvers of the Newton systems that the optimizers pose. Private."""
