@@ -2,6 +2,7 @@
 
 from regsolve import filters, functions, gallery, operators, plot
 from regsolve._errors import RegsolveWarning
+from regsolve._storage import publish as _publish
 from regsolve.adapters._scipy import scipy_method
 from regsolve.entropy._minimize_kl import KLResult, minimize_kl
 from regsolve.entropy._reweight import Reweighting, reweight
@@ -61,6 +62,8 @@ __all__ = [
     "solve_kkt",
     "solve_qp",
 ]
+
+_publish(globals())
 
 
 def __getattr__(name: str) -> object:

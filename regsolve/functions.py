@@ -9,6 +9,7 @@ Examples
 array([-0.6, -0.8])
 """
 
+from regsolve._storage import publish as _publish
 from regsolve.optimize.convex._functions import (
     ConvexFunction,
     KLDistance,
@@ -20,3 +21,5 @@ from regsolve.optimize.convex._functions import (
 )
 
 __all__ = ["ConvexFunction", "KLDistance", "LeastSquares", "Linear", "LogSumExp", "Quadratic", "Separable"]
+
+_publish(globals())
