@@ -2,10 +2,11 @@
 
 numpy and scipy each ship an OpenBLAS whose threads spin after a call, so a loop that alternates between them is several
 times slower than one that stays in either. scipy's has the faster routines. Where the loop also runs the caller's
-functions, which use numpy, `beside_numpy` keeps the work there.
+functions, which use numpy, `NumpyCholesky` keeps the work there.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -59,12 +60,29 @@ def overwrite_with_factor(U: Array) -> bool:
     return True
 
 
-class Cholesky(NamedTuple):
-    """H + shift·I = LL'. `L` is in Fortran order, and only its lower triangle has meaning."""
+@dataclass(frozen=True, kw_only=True)
+class Cholesky:
+    """H + shift·I = LL', by scipy's LAPACK. `L` is in Fortran order, and only its lower triangle has meaning."""
 
     L: Array
-    beside_numpy: bool
     shift: float = 0.0
+
+    @classmethod
+    def of(cls, H: Array, least_pivot: float = 0.0) -> Self | None:
+        """Return the factors, or None unless every Lᵢᵢ exceeds `least_pivot`."""
+        if H.size == 0:
+            return cls(L=H)
+        L = cls._lower_factor(H)
+        return None if L is None or (least_pivot and not L.diagonal().min() > least_pivot) else cls(L=L)
+
+    @classmethod
+    def nudged(cls, H: Array) -> Self | None:
+        """Factor a matrix that is positive definite but for rounding, raising its diagonal in place as needed."""
+        for nudge in _NUDGES:
+            if (factors := cls.of(H)) is not None:
+                return factors
+            H[np.diag_indices_from(H)] *= 1 + nudge
+        return None
 
     def solve(self, b: Array) -> Array:
         x = np.array(b, float)
@@ -73,30 +91,38 @@ class Cholesky(NamedTuple):
         return x
 
     def schur_complement(self, A: Array, shift: float = 0.0) -> tuple[Array, Array]:
-        """Y = A L'⁻¹, and the lower triangle of YY' + shift·I = A H⁻¹A' + shift·I."""
-        if len(A) and not self.beside_numpy:
-            Y = blas.dtrsm(1.0, self.L, A.T, lower=1).T
-            S = blas.dsyrk(1.0, Y.T, trans=1, lower=1)
-        else:
-            for row in (Y := np.array(A, order="C")):
-                forward(self.L.T, row)
-            S = (Y @ Y.T).T
+        """Return Y = A L'⁻¹, and the lower triangle of YY' + shift·I = A H⁻¹A' + shift·I."""
+        if len(A) == 0:
+            return np.zeros(A.shape), np.zeros((0, 0))
+        Y, S = self._solved_rows_and_gram(A)
         S.T.flat[:: len(S) + 1] += shift
         return Y, S
 
+    @staticmethod
+    def _lower_factor(H: Array) -> Array | None:
+        L, info = lapack.dpotrf(H, lower=1, clean=0)
+        return L if info == 0 else None
 
-def cholesky(H: Array, least_pivot: float = 0.0, *, beside_numpy: bool = False) -> Cholesky | None:
-    """The factors, or None unless every Lᵢᵢ exceeds `least_pivot`."""
-    if H.size == 0:
-        return Cholesky(H, beside_numpy)
-    if beside_numpy:
+    def _solved_rows_and_gram(self, A: Array) -> tuple[Array, Array]:
+        Y = blas.dtrsm(1.0, self.L, A.T, lower=1).T
+        return Y, blas.dsyrk(1.0, Y.T, trans=1, lower=1)
+
+
+class NumpyCholesky(Cholesky):
+    """The same by numpy's LAPACK, for a loop that also runs the caller's functions."""
+
+    @staticmethod
+    def _lower_factor(H: Array) -> Array | None:
         try:
-            L, info = np.asfortranarray(np.linalg.cholesky(H)), 0
+            return np.asfortranarray(np.linalg.cholesky(H))
         except np.linalg.LinAlgError:
             return None
-    else:
-        L, info = lapack.dpotrf(H, lower=1, clean=0)
-    return Cholesky(L, beside_numpy) if info == 0 and (not least_pivot or L.diagonal().min() > least_pivot) else None
+
+    def _solved_rows_and_gram(self, A: Array) -> tuple[Array, Array]:
+        Y = np.array(A, order="C")
+        for row in Y:
+            forward(self.L.T, row)
+        return Y, (Y @ Y.T).T
 
 
 def shifted_cholesky(H: Array, delta: float) -> Cholesky | None:
@@ -105,19 +131,10 @@ def shifted_cholesky(H: Array, delta: float) -> Cholesky | None:
     A step from the shifted matrix minimizes the quadratic model within a trust region. None means that H has an
     eigenvalue under −δ.
     """
-    if (factors := cholesky(H, np.sqrt(delta), beside_numpy=True)) is not None:
+    if (factors := NumpyCholesky.of(H, np.sqrt(delta))) is not None:
         return factors
-    factors = cholesky(H + delta * np.eye(len(H)), beside_numpy=True)
-    return None if factors is None else factors._replace(shift=delta)
-
-
-def nudged_cholesky(H: Array, *, beside_numpy: bool) -> Cholesky | None:
-    """Factor a matrix that is positive definite but for rounding, raising its diagonal in place as needed."""
-    for nudge in _NUDGES:
-        if (factors := cholesky(H, beside_numpy=beside_numpy)) is not None:
-            return factors
-        H[np.diag_indices_from(H)] *= 1 + nudge
-    return None
+    factors = NumpyCholesky.of(H + delta * np.eye(len(H)))
+    return None if factors is None else replace(factors, shift=delta)
 
 
 class LDL(NamedTuple):
@@ -131,6 +148,6 @@ class LDL(NamedTuple):
 
 
 def ldl(K: Array) -> LDL | None:
-    """The factors, or None if K is exactly singular."""
+    """Return the factors, or None if K is exactly singular."""
     packed, pivots, info = lapack.dsytrf(K, lower=1, lwork=64 * len(K))
     return LDL(packed, pivots) if info == 0 else None

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from regsolve import _checks as checks
 from regsolve._types import Array, Matrix
-from regsolve.linalg._cholesky import cholesky
+from regsolve.linalg._cholesky import Cholesky, NumpyCholesky
 from regsolve.linalg._sparse_ldl import SparseFactors
 
 #: Asymmetry up to this, relative to the diagonal, is rounding: a matrix made in single precision has that much.
@@ -22,7 +22,7 @@ _SMALL_ORDER = 120
 
 
 def symmetric(name: str, value: Any, n: int) -> Matrix:
-    """An n × n matrix, dense or CSR, that is exactly symmetric."""
+    """Return an n × n matrix, dense or CSR, that is exactly symmetric."""
     P = checks.real_matrix(name, value, n)
     if P.shape != (n, n):
         raise ValueError(f"{name} has shape {P.shape}, but there are {n} variables: it must be {n} × {n}")
@@ -61,7 +61,10 @@ def require_semidefinite(name: str, P: Matrix) -> tuple[str, ...]:
     )
 
 
-def is_semidefinite(P: Matrix, tolerance: float = _ROUNDING, *, beside_numpy: bool = False) -> bool:
+def is_semidefinite(
+    P: Matrix, tolerance: float = _ROUNDING, dense: type[Cholesky] = Cholesky, *, beside_numpy: bool = False
+) -> bool:
+    """Say whether P, scaled to a unit diagonal, has no eigenvalue under −tolerance. `dense` factors a dense P."""
     diagonal = P.diagonal()
     shift = tolerance * abs(diagonal) + _ROUNDED_ZERO * abs(diagonal).max()
     if not shift.any():
@@ -71,7 +74,7 @@ def is_semidefinite(P: Matrix, tolerance: float = _ROUNDING, *, beside_numpy: bo
     if not sp.issparse(P) or len(diagonal) <= _SMALL_ORDER:
         shifted = P.toarray(order="C") if sp.issparse(P) else P.copy()
         shifted.flat[:: len(shift) + 1] += shift
-        return cholesky(shifted.T, beside_numpy=beside_numpy) is not None
+        return (NumpyCholesky if beside_numpy else dense).of(shifted.T) is not None
     return _has_positive_pivots(P + sp.diags(shift))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from regsolve._jit import vector_kernel
 from regsolve._types import Array
 from regsolve.linalg._cholesky import backward, forward, overwrite_with_factor
-from regsolve.optimize.qp._kernels import dot, expand, reduce
+from regsolve.optimize.kkt._kernels import dot, expand, reduce
 
 #: A row with less weight than this has been switched off, and adds nothing to the normal equations.
 _NO_WEIGHT = 1e-30

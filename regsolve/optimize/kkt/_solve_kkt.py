@@ -17,7 +17,7 @@ from scipy.linalg import blas
 from regsolve import _checks as checks
 from regsolve._errors import emit
 from regsolve._types import EPS, Array
-from regsolve.linalg._cholesky import Cholesky, cholesky
+from regsolve.linalg._cholesky import Cholesky
 from regsolve.linalg._equilibrate import rescale, ruiz
 from regsolve.linalg._minimum_norm import minimum_norm
 from regsolve.linalg._nullspace import solution_set
@@ -107,37 +107,33 @@ def solve_clean_kkt(H: Array, A: Array, q: Array, b: Array) -> KKTResult:
         x, y, route, consistent = whole.X[:n, 0], whole.X[n:, 0], "svd", bool(whole.consistent[0])
         if p and (found := _by_null_space(H, A, -q, b)) is not None:
             (x, y), consistent = found, True
-    return KKTResult(x, y, route, consistent, float(blas.dnrm2(np.r_[H @ x + A.T @ y + q, A @ x - b])))
+    residual_norm = float(blas.dnrm2(np.r_[H @ x + A.T @ y + q, A @ x - b]))
+    return KKTResult(x=x, y=y, route=route, consistent=consistent, residual_norm=residual_norm)
 
 
 def _by_null_space(H: Array, A: Array, f: Array, g: Array) -> tuple[Array, Array] | None:
-    """The same solution if there is one, without squaring the condition number of A as the whole matrix does."""
+    """Find a solution if there is one, without squaring the condition number of A as the whole matrix does."""
     x, F, _ = solution_set(A, g, "svd")
     if (reduced := F.T @ H @ F).size and (size := np.linalg.norm(reduced, 2)):
-        x = (
-            x
-            + F
-            @ minimum_norm(
-                reduced, ((f - H @ x) @ F)[:, None], rank_tolerance(H.shape) * float(np.linalg.norm(H) / size)
-            ).X[:, 0]
-        )
+        rcond = rank_tolerance(H.shape) * float(np.linalg.norm(H) / size)
+        x = x + F @ minimum_norm(reduced, ((f - H @ x) @ F)[:, None], rcond).X[:, 0]
     y = minimum_norm(A.T, (f - H @ x)[:, None]).X[:, 0]
     return (x, y) if _solves(H, A, f, g, x, y) else None
 
 
 def _solves(H: Array, A: Array, f: Array, g: Array, x: Array, y: Array) -> bool:
-    """Whether each equation holds to rounding. Huge multipliers must not excuse a miss of Ax = g."""
-    length, pull = abs(x).max(), abs(y).max(initial=0)
+    """Say whether each equation holds to rounding. Huge multipliers must not excuse a miss of Ax = g."""
+    x_size, y_size = abs(x).max(), abs(y).max(initial=0)
     first = abs(f - H @ x - y @ A) <= _BACKWARD_ERROR * (
-        abs(H).sum(axis=1) * length + abs(A).sum(axis=0) * pull + abs(f)
+        abs(H).sum(axis=1) * x_size + abs(A).sum(axis=0) * y_size + abs(f)
     )
     return bool(
         first.all()
-        and np.all(abs(g - A @ x) <= _BACKWARD_ERROR * (abs(A).sum(axis=1) * (length + EPS * abs(f).max()) + abs(g)))
+        and np.all(abs(g - A @ x) <= _BACKWARD_ERROR * (abs(A).sum(axis=1) * (x_size + EPS * abs(f).max()) + abs(g)))
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Elimination:
     """Block elimination, given the factors of H + weight·A'A and of the Schur complement."""
 
@@ -148,23 +144,23 @@ class Elimination:
 
     @classmethod
     def factor(cls, H: Array | Cholesky, A: Array, weight: float) -> "Elimination | None":
-        primal = H if isinstance(H, Cholesky) else cholesky(H, _LEAST_PIVOT)
+        primal = H if isinstance(H, Cholesky) else Cholesky.of(H, _LEAST_PIVOT)
         if primal is None:
             return None
         _, S = primal.schur_complement(A)
-        schur = cholesky(S, beside_numpy=primal.beside_numpy)
+        schur = type(primal).of(S)
         if schur is None or np.any(schur.L.diagonal() < _LEAST_PIVOT * np.sqrt(S.diagonal())):
             return None
-        return cls(primal, schur, A, weight)
+        return cls(primal=primal, schur=schur, A=A, weight=weight)
 
     def solve(self, f: Array, g: Array) -> tuple[Array, Array]:
-        """Hx + A'y = f, Ax = g."""
+        """Solve Hx + A'y = f, Ax = g."""
         f = f + self.weight * (g @ self.A)
         y = self.schur.solve(self.A @ self.primal.solve(f) - g)
         return self.primal.solve(f - y @ self.A), y
 
     def refined(self, H: Array, f: Array, g: Array) -> tuple[Array, Array] | None:
-        """The solution after iterative refinement, or None if that does not converge."""
+        """Return the solution after iterative refinement, or None if that does not converge."""
         x, y = self.solve(f, g)
         for _ in range(_MAX_REFINEMENTS):
             dx, dy = self.solve(f - H @ x - y @ self.A, g - self.A @ x)

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 
 from regsolve._types import Array
 from regsolve.optimize._result import Certificate
-from regsolve.optimize.qp._problem import QP, Point, as_csr
+from regsolve.optimize.kkt._storage import as_csr
+from regsolve.optimize.qp._problem import QP, Point
 from regsolve.optimize.qp._scaling import Scaled
 
 #: What should be zero in a certificate may be the first beside its own terms; what should not must exceed the second.
@@ -31,7 +32,17 @@ def crossed_bounds(qp: QP) -> Certificate | None:
     return Certificate(np.zeros(p), np.zeros(len(qp.d) - p), weights, weights.copy(), tuple(names))
 
 
-def least_violation(problem: Scaled, solve: Solver) -> tuple[Array, Certificate | None]:
+def diagnose(problem: Scaled, solve: Solver, rtol: float) -> tuple[Array, Certificate | None]:
+    """Return the x that violates the rows least, with a proof of infeasibility or of unboundedness if there is one."""
+    x, certificate = _least_violation(problem, solve)
+    if certificate is None:
+        point = problem.qp.without_multipliers(x)
+        if problem.qp.residuals(point, problem.floors(point)).relative_primal <= rtol:
+            certificate = _descent_ray(problem, solve)
+    return x, certificate
+
+
+def _least_violation(problem: Scaled, solve: Solver) -> tuple[Array, Certificate | None]:
     """The x that violates the rows least, and the proof if it must violate them."""
     qp, p = problem.qp, problem.qp.equalities
     m, n = qp.C.shape
@@ -60,7 +71,7 @@ def _farkas(problem: Scaled, weights: Array, x: Array) -> Certificate | None:
     # What does not cancel exactly must not be able to explain the conflict, even at a hundred times the size of x.
     support, support_size = qp.support(y, z_box)
     doubt = _TOLERANCE * support_size + 100 * abs(combined + z_box) @ (abs(x) + problem.columns)
-    doubt += _TOLERANCE * abs(y) @ problem.floors(Point(x, y, z_box))[0]
+    doubt += _TOLERANCE * abs(y) @ problem.floors(Point(x=x, y=y, z_box=z_box))[0]
     margin = -support
     if not margin > doubt:
         return None
@@ -72,7 +83,7 @@ def _farkas(problem: Scaled, weights: Array, x: Array) -> Certificate | None:
     return Certificate(y[:p], y[p:], np.maximum(-z_box, 0), np.maximum(z_box, 0), tuple(names))
 
 
-def descent_ray(problem: Scaled, solve: Solver) -> Certificate | None:
+def _descent_ray(problem: Scaled, solve: Solver) -> Certificate | None:
     """A direction with Pd = 0 and q'd < 0 that no constraint limits, if there is one."""
     qp, p = problem.qp, problem.qp.equalities
     C, limited = as_csr(problem.blocks.C), np.isfinite(qp.d)

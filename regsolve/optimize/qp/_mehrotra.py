@@ -6,29 +6,39 @@ They leave the solution where it is, and keep the system solvable without full r
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from regsolve._types import EPS, Array
-from regsolve.optimize.kkt._solvers import KKTSolver, factored
+from regsolve.optimize.kkt._kernels import subtract_system
+from regsolve.optimize.kkt._solvers import factored
+from regsolve.optimize.kkt._system import KKTSolver
 from regsolve.optimize.qp import _kernels as kernels
 from regsolve.optimize.qp._scaling import Scaled
 
 #: The share of the way to the boundary that a step takes.
 _TO_BOUNDARY = 0.99
-#: The least, the usual and the largest proximal weight.
-_WEAKEST, _USUAL, _STRONGEST = 1e-16, 1e-7, 1e-4
+#: The least, the usual and the largest proximal weight. The starting point needs no accuracy, and gets the last.
+_WEAKEST, _USUAL, _STRONGEST, _AT_START = 1e-16, 1e-7, 1e-4, 10 * 1e-7
+#: A proximal weight falls tenfold if it causes more than the first share of the error, and rises under the second.
+_HOLDS_UP, _HARMLESS = 0.05, 1e-3
+#: After a failed factorization, the weight that does less harm grows by the first factor, and the other by the second.
+_STRENGTHENING = (100, 3)
 #: A step is refined until its own residual is this share of the one it is to remove. At the full size it is useless.
 _ACCURACY = 1e-3
+#: No residual can be made smaller than this share of its terms.
+_ROUNDING = 10 * EPS
 #: One of Gondzio's correctors is allowed for every so many solves that a factorization costs.
 _SOLVES_PER_RECENTRING, _MAX_RECENTRINGS = 6, 4
+#: Such a corrector aims at steps longer by the first amount, and is kept if together they gain the second.
+_HOPED_GAIN, _LEAST_GAIN = 0.2, 0.01
 #: Multipliers, or an x, this far beyond their expected size suggest that there is no solution.
 _DIVERGED = 1e6
 
 
-class State(NamedTuple):
-    """An iterate v = (x, y, z), s, and its measures, in the caller's units up to `error`."""
+@dataclass(kw_only=True, slots=True)
+class State:
+    """An iterate v = (x, y, z), s in scaled units, and its measures in the caller's."""
 
     v: Array
     s: Array
@@ -43,77 +53,90 @@ class State(NamedTuple):
     diverging: bool
 
 
-class _Sizes(NamedTuple):
-    """Of x, of the terms of the gradient, and of the objective, in scaled units."""
+@dataclass(kw_only=True, slots=True)
+class _Sizes:
+    """The magnitudes, in scaled units, against which the residuals of an iterate are judged."""
 
-    length: float
-    slope: float
+    x: float
+    gradient: float
     objective: float
 
 
-@dataclass
+@dataclass(kw_only=True)
 class _Proximal:
-    """The weight ρ or δ. A step leaves weight·step in its residual; `drag` is how much, relative to the terms there.
+    """The weight ρ or δ. A step leaves weight·step in its residual; `harm` is how much, relative to the terms there.
 
     The larger the weight, the more stable the factorization, and the less the multipliers drift where they are not
     unique. So it is kept as large as it can be without holding up progress.
     """
 
     weight: float = _USUAL
-    drag: float = 1.0
+    harm: float = 1.0
 
-    def adapt(self, drag: float, error: float) -> None:
-        self.drag, error = self.weight * drag, max(error, EPS)
-        if self.drag > 0.05 * error:
+    def adapt(self, harm_per_weight: float, error: float) -> None:
+        self.harm, error = self.weight * harm_per_weight, max(error, EPS)
+        if self.harm > _HOLDS_UP * error:
             self.weight = max(self.weight / 10, _WEAKEST)
-        elif self.drag < 1e-3 * error and self.weight < _USUAL:
+        elif self.harm < _HARMLESS * error and self.weight < _USUAL:
             self.weight = min(self.weight * 10, _USUAL)
 
-    def stiffen(self, factor: float) -> None:
-        self.weight, self.drag = min(self.weight * factor, _STRONGEST), self.drag * factor
+    def strengthen(self, factor: float) -> None:
+        self.weight, self.harm = min(self.weight * factor, _STRONGEST), self.harm * factor
+
+
+def starting_system(problem: Scaled) -> tuple[Array, Array, float, float]:
+    """Return the s, z, ρ and δ of the system that gives the starting point."""
+    return np.ones(len(problem.far)), np.where(problem.far, EPS, 1.0), _AT_START, _AT_START
 
 
 def first_factors(problem: Scaled, kkt: str) -> KKTSolver | None:
-    """A solver that holds the factors for the starting point."""
-    weights = np.where(problem.far, EPS, 1.0)
-    return factored(kkt, problem.blocks, np.ones(len(weights)), weights, 10 * _USUAL, 10 * _USUAL)
+    """Return a solver that holds the factors for the starting point."""
+    return factored(kkt, problem.blocks, *starting_system(problem))
 
 
 def iterates(problem: Scaled, solver: KKTSolver) -> Iterator[State]:
-    """From `first_factors`, the starting point and each iterate, until no further step can be computed."""
+    """From the starting system's factors, yield the starting point and each iterate until no step can be computed."""
     blocks, n = problem.blocks, len(problem.q)
     target = np.concatenate([-problem.q, problem.limits])
     (v, s), step = _start(problem, solver, target), 0.0
-    first, rho, delta = len(v) - len(s), _Proximal(), _Proximal()
+    rho, delta = _Proximal(), _Proximal()
     while True:
         products = blocks.products(v)
-        r, dual, primal = kernels.subtract_system(target, products, v, s, blocks.index, blocks.sign, 0.0, 0.0)
+        r, dual, primal = subtract_system(target, products, v, s, blocks.index, blocks.sign, 0.0, 0.0)
         if dual == np.inf:
             return
         state, sizes = _measure(problem, r, products, v, s, dual, step)
         yield state
 
-        z = v[first:]
-        good_enough = _ACCURACY * dual + 10 * EPS * sizes.slope, _ACCURACY * primal + 10 * EPS * sizes.length
-        while True:
-            if solver.factor(s, z, rho.weight, delta.weight):
-                dv, ds, error = solver.refined(r, _direction(solver, r, s, z), good_enough)
-                if error * _ACCURACY < 1:
-                    solver.may_be_rough &= error <= 1
-                    break
-            if solver.may_be_rough:
-                solver.may_be_rough = False
-                continue
-            if rho.weight == delta.weight == _STRONGEST:
-                return
-            for proximal, factor in zip(sorted((rho, delta), key=lambda term: term.drag), (100, 3), strict=True):
-                proximal.stiffen(factor)
-
+        good_enough = _ACCURACY * dual + _ROUNDING * sizes.gradient, _ACCURACY * primal + _ROUNDING * sizes.x
+        if (found := _accurate_direction(solver, r, s, v[len(v) - len(s) :], rho, delta, good_enough)) is None:
+            return
+        dv, ds = found
         v, s, step, complementarity = kernels.advance(v, s, dv, ds, n, _TO_BOUNDARY)
+
         gap = min(1.0, complementarity / sizes.objective)
-        x_drag, y_drag = kernels.drags(v, dv, n, solver.m, *sizes)
-        rho.adapt(x_drag, max(dual / sizes.slope, gap))
-        delta.adapt(y_drag, max(primal / sizes.length, gap))
+        x_harm, y_harm = kernels.proximal_errors(v, dv, n, solver.m, sizes.x, sizes.gradient, sizes.objective)
+        rho.adapt(x_harm, max(dual / sizes.gradient, gap))
+        delta.adapt(y_harm, max(primal / sizes.x, gap))
+
+
+def _accurate_direction(
+    solver: KKTSolver, r: Array, s: Array, z: Array, rho: _Proximal, delta: _Proximal, good_enough: tuple[float, float]
+) -> tuple[Array, Array] | None:
+    """Factor, solve and refine. While the step is useless, raise the precision and then the proximal weights."""
+    while True:
+        if solver.factor(s, z, rho.weight, delta.weight):
+            dv, ds, error = solver.refined(r, _direction(solver, r, s, z), good_enough)
+            if error * _ACCURACY < 1:
+                if error > 1:
+                    solver.raise_precision()
+                return dv, ds
+        if solver.raise_precision():
+            continue
+        if rho.weight == delta.weight == _STRONGEST:
+            return None
+        for proximal, factor in zip(sorted((rho, delta), key=lambda term: term.harm), _STRENGTHENING, strict=True):
+            proximal.strengthen(factor)
 
 
 def _direction(solver: KKTSolver, r: Array, s: Array, z: Array) -> tuple[Array, Array]:
@@ -126,10 +149,10 @@ def _direction(solver: KKTSolver, r: Array, s: Array, z: Array) -> tuple[Array, 
         steps = np.minimum(kernels.longest_steps(s, z, ds, dv[first:]), 1)
         if steps.min() > _TO_BOUNDARY:
             break
-        primal, dual = np.minimum(steps + 0.2, 1)
+        primal, dual = np.minimum(steps + _HOPED_GAIN, 1)
         r_s = kernels.recentred(r_s, s, z, ds, dv[first:], primal, dual, target)
         trial = solver.solve(r, r_s)
-        if not np.minimum(kernels.longest_steps(s, z, trial[1], trial[0][first:]), 1).sum() > steps.sum() + 0.01:
+        if not np.minimum(kernels.longest_steps(s, z, trial[1], trial[0][first:]), 1).sum() > steps.sum() + _LEAST_GAIN:
             break
         dv, ds = trial
     return dv, ds
@@ -151,15 +174,26 @@ def _start(problem: Scaled, solver: KKTSolver, target: Array) -> tuple[Array, Ar
 def _measure(
     problem: Scaled, r: Array, products: Array, v: Array, s: Array, scaled_dual: float, step: float
 ) -> tuple[State, _Sizes]:
-    quadratic, linear, support, complementarity, length, slope, violation, primal, dual = kernels.measures(
+    quadratic, linear, support, complementarity, x_size, gradient_size, violation, primal, dual = kernels.measures(
         r, products, v, s, problem.q, problem.limits, problem.rows, problem.columns
     )
-    least_length, least_slope = problem.least
-    length, slope, cost = max(length, least_length), max(slope, least_slope), problem.cost
-    objective = abs(linear) + quadratic / 2 + least_length * least_slope
-    error = max(violation / length, scaled_dual / slope, complementarity / objective)
-    infeasible = -support > _DIVERGED * (objective + length * slope)
-    unbounded = length > _DIVERGED and -linear > _DIVERGED**0.5 * (quadratic + abs(support))
-    fun, gap = (quadratic / 2 + linear) / cost + problem.constant, abs(quadratic + linear + support) / cost
-    state = State(v, s, step, fun, primal, dual / cost, gap, complementarity / cost, error, infeasible or unbounded)
-    return state, _Sizes(length, slope, objective)
+    sizes = _Sizes(
+        x=max(x_size, problem.least_x),
+        gradient=max(gradient_size, problem.least_gradient),
+        objective=abs(linear) + quadratic / 2 + problem.least_x * problem.least_gradient,
+    )
+    looks_infeasible = -support > _DIVERGED * (sizes.objective + sizes.x * sizes.gradient)
+    looks_unbounded = sizes.x > _DIVERGED and -linear > _DIVERGED**0.5 * (quadratic + abs(support))
+    state = State(
+        v=v,
+        s=s,
+        step=step,
+        fun=(quadratic / 2 + linear) / problem.cost + problem.constant,
+        primal=primal,
+        dual=dual / problem.cost,
+        gap=abs(quadratic + linear + support) / problem.cost,
+        complementarity=complementarity / problem.cost,
+        error=max(violation / sizes.x, scaled_dual / sizes.gradient, complementarity / sizes.objective),
+        diverging=looks_infeasible or looks_unbounded,
+    )
+    return state, sizes

@@ -6,13 +6,14 @@ the solution or its multipliers are not unique they stay near that point, which 
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from regsolve._jit import kernel
 from regsolve._types import EPS, Array
-from regsolve.optimize.kkt._solvers import KKTSolver
-from regsolve.optimize.qp import _kernels as kernels
+from regsolve.optimize.kkt import _kernels as kernels
+from regsolve.optimize.kkt._system import KKTSolver
 from regsolve.optimize.qp._mehrotra import State
 from regsolve.optimize.qp._scaling import Scaled
 
@@ -22,6 +23,36 @@ _REGULARIZATION = 1e-9
 _MAX_STEPS = 8
 #: A slack or a multiplier this small beside the largest is zero.
 _ROUNDING = 100 * EPS
+#: From this error on, a polish is tried once as soon as the active set has settled: it can save the last iterations.
+_EARLY_ERROR = 1e-2
+#: The active set has settled if at most one inequality in this many has changed sides.
+_ROWS_PER_CHANGE = 200
+#: Up to this many rows and variables, a failed polish is worth another iteration, up to this many tries.
+_SMALL, _TRIES_IF_SMALL = 500, 3
+
+
+@dataclass(kw_only=True)
+class Schedule:
+    """When to polish: once when the active set settles, and `tries` more times at iterates that have converged."""
+
+    tries: int
+    last_active: Array | None = None
+    settled: bool = False
+
+    @classmethod
+    def of(cls, problem: Scaled) -> "Schedule":
+        return cls(tries=_TRIES_IF_SMALL if sum(problem.qp.C.shape) <= _SMALL else 1)
+
+    def is_due(self, state: State, previous: State | None, converged: bool) -> bool:
+        if converged:
+            self.tries -= 1
+            return self.tries >= 0
+        if self.settled or state.error > _EARLY_ERROR:
+            return False
+        last, self.last_active = self.last_active, active_set(state, previous)
+        if last is not None:
+            self.settled = int(np.count_nonzero(last != self.last_active)) <= len(last) // _ROWS_PER_CHANGE
+        return self.settled
 
 
 def active_set(state: State, previous: State | None) -> Array:
@@ -35,7 +66,8 @@ def active_set(state: State, previous: State | None) -> Array:
 def polished(problem: Scaled, solver: KKTSolver, state: State, active: Array, rounds: int) -> Iterator[Array]:
     """Points (x, y, z) with no slack where `active` and no multiplier elsewhere; each round mends the last set."""
     blocks, target, nothing = problem.blocks, np.concatenate([-problem.q, problem.limits]), np.zeros(len(active))
-    active, solver.may_be_rough = active.copy(), False
+    active = active.copy()
+    solver.raise_precision()
     for _ in range(rounds):
         if not solver.factor(
             np.where(active, _NIL, 1.0), np.where(active, 1.0, _NIL), _REGULARIZATION, _REGULARIZATION

@@ -1,10 +1,9 @@
 """A quadratic program in the caller's own units, and how well a point solves it."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from regsolve import _checks as checks
 from regsolve._jit import kernel
@@ -12,16 +11,14 @@ from regsolve._types import EPS, Array, Matrix
 from regsolve.linalg._equilibrate import rows_of
 from regsolve.optimize._quadratic_form import symmetric
 from regsolve.optimize._result import Names
+from regsolve.optimize.kkt._storage import stacked_matrices
 
-#: Per operation, dense factorizations are about this many times faster than the sparse one.
-DENSE_ADVANTAGE = 8
-#: Up to this many operations for a dense factorization, setting up a sparse one costs more than it saves.
-_SMALL = 1e6
-#: Matrices fuller than this fill in completely.
-_DENSE_SHARE = 0.1
+#: The gap is a difference of sums, and cannot be known better than to this share of the sizes of their terms.
+_GAP_ROUNDING = 100 * EPS
 
 
-class Point(NamedTuple):
+@dataclass(kw_only=True, slots=True)
+class Point:
     """A primal point and its multipliers; `y` is for all rows of C, equalities first."""
 
     x: Array
@@ -29,18 +26,21 @@ class Point(NamedTuple):
     z_box: Array
 
 
-class Residuals(NamedTuple):
-    """The objective; the largest violation, dual residual and the gap; the first and the worst of those, relative."""
+@dataclass(kw_only=True, slots=True)
+class Residuals:
+    """How well a point meets the optimality conditions."""
 
     fun: float
+    #: The largest violation of a constraint, the largest entry of the Lagrangian's gradient, and the duality gap.
     primal: float
     dual: float
     gap: float
+    #: The first of those, and the worst of the three, each relative to the size of its terms.
     relative_primal: float
     relative: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class QP:
     """min x'Px/2 + q'x with Cx = d on the first `equalities` rows, Cx ≤ d on the others, and lb ≤ x ≤ ub.
 
@@ -82,9 +82,12 @@ class QP:
         ub: Array,
         names: Names | None = None,
     ) -> "QP":
-        """From clean parts. P may be None."""
+        """Build the program from parts that have been validated. P may be None."""
         P, C = stacked_matrices(P, A, G)
-        return cls(P, q, C, np.concatenate([b, h]), len(b), lb, ub, names)
+        return cls(P=P, q=q, C=C, d=np.concatenate([b, h]), equalities=len(b), lb=lb, ub=ub, names=names)
+
+    def without_multipliers(self, x: Array) -> Point:
+        return Point(x=x, y=np.zeros(len(self.d)), z_box=np.zeros(len(x)))
 
     def support(self, y: Array, z_box: Array) -> tuple[float, float]:
         """The largest value of y'Cx + z_box'x that the constraints allow, and the sum of the sizes of its terms."""
@@ -94,7 +97,7 @@ class QP:
 
     def residuals(self, point: Point, floors: tuple[Array, Array, float] | None = None, rtol: float = 1.0) -> Residuals:
         """The relative residuals are each measured beside the sizes of its own terms plus a floor."""
-        x, y, z_box = point
+        x, y, z_box = point.x, point.y, point.z_box
         row_floor, column_floor, gap_floor = floors or (np.ones(len(y)), np.ones(len(x)), 1.0)
         Px, Cx = _products(*rows_of(self.P), x, x)[0], _products(*rows_of(self.C), x, y)
         primal, dual, relative_primal, relative_dual, size = _errors(
@@ -102,10 +105,17 @@ class QP:
         )
         quadratic, linear = float(x @ Px[0]), float(self.q @ x)
         support, support_size = self.support(y, z_box)
-        gap, rounding = abs(quadratic + linear + support), 100 * EPS * (size + support_size)
+        gap, rounding = abs(quadratic + linear + support), _GAP_ROUNDING * (size + support_size)
         relative_gap = gap / (abs(linear) + abs(quadratic) / 2 + gap_floor + rounding / rtol)
         relative = max(relative_primal, relative_dual, relative_gap) if gap < np.inf else np.inf
-        return Residuals(quadratic / 2 + linear, primal, dual, gap, relative_primal, relative)
+        return Residuals(
+            fun=quadratic / 2 + linear,
+            primal=primal,
+            dual=dual,
+            gap=gap,
+            relative_primal=relative_primal,
+            relative=relative,
+        )
 
     def row_name(self, i: int) -> str:
         p = self.equalities
@@ -119,39 +129,6 @@ class QP:
     def bound_name(self, j: int, sign: float) -> str:
         name = self.variable_name(j)
         return f"{name} <= {self.ub[j]:g}" if sign > 0 else f"{name} >= {self.lb[j]:g}"
-
-
-def stacked_matrices(P: Matrix, A: Matrix, G: Matrix) -> tuple[Matrix, Matrix]:
-    """P and [A; G], both dense or both CSR as suits their structure, however they were stored."""
-    n = A.shape[1]
-    if suits_sparse(P, A, G):
-        return as_csr((n, n) if P is None else P), sp.vstack([as_csr(A), as_csr(G)], format="csr")
-    C = np.concatenate([checks.densify("A", A), checks.densify("G", G)])
-    return np.zeros((n, n)) if P is None else checks.densify("P", P), C
-
-
-def as_csr(M: Any) -> Matrix:
-    result = sp.csr_array(M, dtype=float)
-    if not result.data.all():
-        result = result.copy()
-        result.eliminate_zeros()
-    return result
-
-
-def dense_operations(n: int, rows: int, equalities: int) -> float:
-    """The work of forming and factoring the normal equations and their Schur complement."""
-    return n**3 / 3 + float(rows + equalities) * n**2 + float(equalities) ** 2 * (n + equalities / 3)
-
-
-def suits_sparse(P: Matrix, A: Matrix, G: Matrix) -> bool:
-    n, m = A.shape[1], A.shape[0] + G.shape[0]
-    work = dense_operations(n, m, A.shape[0])
-    if work <= _SMALL:
-        return False
-    in_P, in_A, in_G = (0 if M is None else M.nnz if sp.issparse(M) else np.count_nonzero(M) for M in (P, A, G))
-    if in_P <= n and DENSE_ADVANTAGE * (float(in_A + in_G) ** 2 / n + m**3 / 3) < work:  # Few rows on a diagonal P.
-        return True
-    return bool(in_P <= _DENSE_SHARE * n * n + n and in_A + in_G <= _DENSE_SHARE * m * n + m)
 
 
 @kernel

@@ -8,7 +8,7 @@ import numpy as np
 from regsolve._jit import kernel
 from regsolve._types import Array
 from regsolve.linalg._equilibrate import geometric, rescale, ruiz
-from regsolve.optimize.kkt._solvers import Blocks
+from regsolve.optimize.kkt._system import Blocks
 from regsolve.optimize.qp._problem import QP, Point
 
 #: A limit this many times further away than all nearer ones, and this large as the caller wrote it, probably stands for
@@ -22,13 +22,13 @@ _FARTHEST = 1e100
 _SHARE_OF_LARGEST = 1e-4
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Scaled:
     """The problem for the interior-point method: x = fixed + columns·x̃, rows times `rows`, objective times `cost`.
 
     Variables with equal bounds get zero columns, which takes them out; `constant` is what they add to the objective.
-    `limits` holds the right sides of the rows, then those of the bounds as `blocks` orders them. `least` is the
-    smallest size, in x̃ and in the gradient, that the data speak of.
+    `limits` holds the right sides of the rows, then those of the bounds as `blocks` orders them. `least_x` and
+    `least_gradient` are the smallest sizes that the data speak of.
     """
 
     qp: QP
@@ -41,7 +41,8 @@ class Scaled:
     cost: float
     fixed: Array | None
     constant: float
-    least: tuple[float, float]
+    least_x: float
+    least_gradient: float
 
     @classmethod
     def of(cls, qp: QP, *, trust_far: bool = False) -> "Scaled":
@@ -61,9 +62,21 @@ class Scaled:
             raise OverflowError("the objective is too large or too small for double precision; rescale the problem")
         rows, columns, cost = rows / length, columns * length, 1 / (length * slope)
         kept = columns * movable
-        blocks = Blocks(rescale(qp.P, kept * cost, kept), rescale(qp.C, rows, kept), p, index, sign)
-        limits, least = np.minimum(limits / length, _FARTHEST), (least_length / length, least_slope / slope)
-        return cls(qp, blocks, q / slope, limits, far[p:], rows, columns, cost, fixed, constant, least)
+        P, C = rescale(qp.P, kept * cost, kept), rescale(qp.C, rows, kept)
+        return cls(
+            qp=qp,
+            blocks=Blocks(P=P, C=C, equalities=p, index=index, sign=sign),
+            q=q / slope,
+            limits=np.minimum(limits / length, _FARTHEST),
+            far=far[p:],
+            rows=rows,
+            columns=columns,
+            cost=cost,
+            fixed=fixed,
+            constant=constant,
+            least_x=least_length / length,
+            least_gradient=least_slope / slope,
+        )
 
     def x(self, v: Array) -> Array:
         return np.minimum(np.maximum(self.columns * v[: len(self.q)], self.qp.lb), self.qp.ub)
@@ -75,15 +88,15 @@ class Scaled:
         z_box = np.bincount(blocks.index, blocks.sign * v[n + m :], n) / (self.columns * self.cost)
         if self.fixed is not None:
             z_box = np.where(qp.lb < qp.ub, z_box, -(qp.P @ x + qp.q + qp.C.T @ y))
-        return Point(x, y, z_box)
+        return Point(x=x, y=y, z_box=z_box)
 
     def floors(self, point: Point) -> tuple[Array, Array, float]:
         """The sizes against which residuals are measured where their own terms vanish, in the caller's units."""
         x = point.x if self.fixed is None else point.x - self.fixed
         gradient = abs(np.concatenate([point.y * self.cost / self.rows, self.q])).max()
-        length = self.least[0] + _SHARE_OF_LARGEST * abs(x / self.columns).max()
-        slope = self.least[1] + _SHARE_OF_LARGEST * gradient
-        return length / self.rows, slope / (self.columns * self.cost), self.least[0] * self.least[1] / self.cost
+        length = self.least_x + _SHARE_OF_LARGEST * abs(x / self.columns).max()
+        slope = self.least_gradient + _SHARE_OF_LARGEST * gradient
+        return length / self.rows, slope / (self.columns * self.cost), self.least_x * self.least_gradient / self.cost
 
 
 @kernel

@@ -1,0 +1,107 @@
+"""The vector work of every KKT solver, fused. `_system` writes out the Newton system and its symbols."""
+
+import numpy as np
+
+from regsolve._jit import vector_kernel
+from regsolve._types import Array
+
+#: A slack is rounded to this share of its own size, which for a far limit would hide the residuals of the other rows.
+_SLACK_ROUNDING = 1e-15
+
+
+@vector_kernel
+def sparse_products(
+    v: Array, P_data: Array, P_starts: Array, P_columns: Array, C_data: Array, C_starts: Array, C_columns: Array
+) -> Array:
+    n, m = P_starts.size - 1, C_starts.size - 1
+    products = np.zeros(2 * n + m)
+    transposed = products[n : 2 * n]
+    for i in range(n):
+        total = 0.0
+        for k in range(P_starts[i], P_starts[i + 1]):
+            total += P_data[k] * v[P_columns[k]]
+        products[i] = total
+    for i in range(m):
+        total, y = 0.0, v[n + i]
+        for k in range(C_starts[i], C_starts[i + 1]):
+            total += C_data[k] * v[C_columns[k]]
+            transposed[C_columns[k]] += C_data[k] * y
+        products[2 * n + i] = total
+    return products
+
+
+@vector_kernel
+def subtract_system(
+    r: Array, products: Array, v: Array, s: Array, index: Array, sign: Array, rho: float, delta: float
+) -> tuple[Array, float, float]:
+    """r less the first three block rows applied to (v, s), and its largest dual and primal entries."""
+    rows = v.size - index.size
+    n = products.size - rows
+    out = np.empty(v.size)
+    for j in range(n):
+        out[j] = r[j] - products[j] - products[n + j] - rho * v[j]
+    for i in range(n, rows):
+        out[i] = r[i] - products[n + i] + delta * v[i]
+    for i in range(index.size):
+        out[index[i]] -= sign[i] * v[rows + i]
+        out[rows + i] = r[rows + i] - sign[i] * v[index[i]]
+    for i in range(s.size):
+        out[v.size - s.size + i] -= s[i]
+    dual = primal = total = 0.0
+    for j in range(n):
+        dual, total = max(dual, abs(out[j])), total + out[j]
+    for i in range(n, rows):
+        slack = s[i - v.size + s.size] if i >= v.size - s.size else 0.0
+        primal, total = max(primal, abs(out[i]) - _SLACK_ROUNDING * abs(slack)), total + out[i]
+    return (out, dual, primal) if np.isfinite(total) else (out, np.inf, np.inf)
+
+
+@vector_kernel
+def reduced_diagonal(s: Array, z: Array, index: Array, n: int, m: int, rho: float, delta: float) -> Array:
+    """What eliminating ds and the bounds' dz adds to the diagonal of [[P, C'], [C, 0]]."""
+    diagonal = np.full(n + m, -delta)
+    diagonal[:n] = rho
+    general = s.size - index.size
+    for i in range(general):
+        diagonal[n + m - general + i] -= s[i] / z[i]
+    for i in range(index.size):
+        diagonal[index[i]] += z[general + i] / s[general + i]
+    return diagonal
+
+
+@vector_kernel
+def reduce(r: Array, r_s: Array, s: Array, z: Array, index: Array, sign: Array) -> Array:
+    """The right side of the reduced system."""
+    rows, general = r.size - index.size, s.size - index.size
+    out = r[:rows].copy()
+    for i in range(general):
+        out[rows - general + i] -= r_s[i] / z[i]
+    for i in range(index.size):
+        k = general + i
+        out[index[i]] += sign[i] * (z[k] * r[rows + i] - r_s[k]) / s[k]
+    return out
+
+
+@vector_kernel
+def expand(solved: Array, r: Array, r_s: Array, s: Array, z: Array, index: Array, sign: Array) -> tuple[Array, Array]:
+    """The whole step from the solution of the reduced system."""
+    rows, general = solved.size, s.size - index.size
+    dv, ds = np.empty(r.size), np.empty(s.size)
+    for i in range(rows):
+        dv[i] = solved[i]
+    for i in range(general):
+        ds[i] = (r_s[i] - s[i] * solved[rows - general + i]) / z[i]
+    for i in range(index.size):
+        k = general + i
+        ds[k] = r[rows + i] - sign[i] * solved[index[i]]
+        dv[rows + i] = (r_s[k] - z[k] * ds[k]) / s[k]
+    return dv, ds
+
+
+@vector_kernel
+def dot(a: Array, b: Array) -> float:
+    """Return a'b without numpy's BLAS, whose threads would compete with those of scipy's."""
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total

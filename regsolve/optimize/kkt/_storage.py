@@ -1,0 +1,51 @@
+"""Whether the blocks of a KKT system are kept dense or sparse: by their structure, however they were given."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from regsolve import _checks as checks
+from regsolve._types import Matrix
+
+#: Per operation, dense factorizations are about this many times faster than the sparse one.
+DENSE_ADVANTAGE = 8
+#: Reading a number from memory in a solve takes about as long as this many operations of a dense factorization.
+MEMORY_COST = 20
+#: Up to this many operations for a dense factorization, setting up a sparse one costs more than it saves.
+_SMALL = 1e6
+#: Matrices fuller than this fill in completely.
+_DENSE_SHARE = 0.1
+
+
+def stacked_matrices(P: Matrix, A: Matrix, G: Matrix) -> tuple[Matrix, Matrix]:
+    """Return P and [A; G], both dense or both CSR. P may be None."""
+    n = A.shape[1]
+    if suits_sparse(P, A, G):
+        return as_csr((n, n) if P is None else P), sp.vstack([as_csr(A), as_csr(G)], format="csr")
+    C = np.concatenate([checks.densify("A", A), checks.densify("G", G)])
+    return np.zeros((n, n)) if P is None else checks.densify("P", P), C
+
+
+def as_csr(M: Any) -> Matrix:
+    result = sp.csr_array(M, dtype=float)
+    if not result.data.all():
+        result = result.copy()
+        result.eliminate_zeros()
+    return result
+
+
+def dense_operations(n: int, rows: int, equalities: int) -> float:
+    """Count the operations of forming and factoring the normal equations and their Schur complement."""
+    return n**3 / 3 + float(rows + equalities) * n**2 + float(equalities) ** 2 * (n + equalities / 3)
+
+
+def suits_sparse(P: Matrix, A: Matrix, G: Matrix) -> bool:
+    n, m = A.shape[1], A.shape[0] + G.shape[0]
+    work = dense_operations(n, m, A.shape[0])
+    if work <= _SMALL:
+        return False
+    in_P, in_A, in_G = (0 if M is None else M.nnz if sp.issparse(M) else np.count_nonzero(M) for M in (P, A, G))
+    if in_P <= n and DENSE_ADVANTAGE * (float(in_A + in_G) ** 2 / n + m**3 / 3) < work:  # Few rows on a diagonal P.
+        return True
+    return bool(in_P <= _DENSE_SHARE * n * n + n and in_A + in_G <= _DENSE_SHARE * m * n + m)
