@@ -1,117 +1,157 @@
-"""scipy's forms of bounds and constraints, and our own, sorted into linear blocks and convex inequalities."""
+"""Bounds and linear constraints in the forms that callers write them, sorted into Ax = b, Gx ≤ h and lb ≤ x ≤ ub."""
 
-import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from regsolve import _checks as checks
+from regsolve._labels import align
 from regsolve._types import Array, Matrix
-from regsolve.optimize.convex._functions import ConvexFunction, Inequality, Quadratic
-from regsolve.optimize.convex._smooth import Smooth, derivative
-
-#: An equality's function may differ from its linear model by this much, relative to the model's terms.
-_LINEARITY = 1e-10
+from regsolve.optimize._result import Names
 
 
-class Sides(NamedTuple):
-    """The inequalities sign·value[rows] ≤ limits that come from one smooth function."""
+class Comparison(ABC):
+    """A constraint that was written as a comparison, such as ``Linear(a) <= 1``."""
 
-    function: Smooth
+    @abstractmethod
+    def as_linear(self) -> tuple[Any, float, float] | None:
+        """Return a, low and high of low ≤ a'x ≤ high, or None if the constraint is not linear."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """The limits low ≤ v ≤ high on a vector v, sorted into v[equal] = targets and sign·v[rows] ≤ limits."""
+
+    equal: Array
+    targets: Array
+    equality_names: list[str]
     rows: Array
     sign: Array
     limits: Array
+    inequality_names: list[str]
+
+    @classmethod
+    def parse(cls, name: str, low: Any, high: Any, size: int) -> "Limits":
+        low, high = checks.bound(f"{name}.lb", low, size, -np.inf), checks.bound(f"{name}.ub", high, size, np.inf)
+        equal = np.flatnonzero(low == high)
+        upper, lower = (np.flatnonzero(np.isfinite(side) & (low != high)) for side in (high, low))
+        two_sided = np.isfinite(low) & np.isfinite(high)
+
+        def names(rows: Array, side: str) -> list[str]:
+            return [(name if size == 1 else f"{name}[{i}]") + (side if two_sided[i] else "") for i in rows]
+
+        return cls(
+            equal=equal,
+            targets=high[equal],
+            equality_names=names(equal, ""),
+            rows=np.concatenate([upper, lower]),
+            sign=np.repeat([1.0, -1.0], [len(upper), len(lower)]),
+            limits=np.concatenate([high[upper], -low[lower]]),
+            inequality_names=names(upper, " (upper)") + names(lower, " (lower)"),
+        )
 
 
 @dataclass
-class Constraints:
-    """Ax = b, Gx ≤ h and `curved`. Each inequality has a name and a position in the caller's order."""
+class LinearConstraints:
+    """Ax = b and Gx ≤ h on `n` variables, collected a block of rows at a time, with a name for each row."""
 
     n: int
     equalities: list[tuple[Matrix, Array]] = field(default_factory=list)
     inequalities: list[tuple[Matrix, Array]] = field(default_factory=list)
-    curved: list[Sides] = field(default_factory=list)
-    #: The functions that were taken to be linear, with the rows and values that they must keep.
-    flattened: list[tuple[Smooth, Array, Array]] = field(default_factory=list)
     equality_names: list[str] = field(default_factory=list)
     inequality_names: list[str] = field(default_factory=list)
-    is_curved: list[bool] = field(default_factory=list)
 
     @classmethod
-    def parse(cls, constraints: Any, x: Array, box: tuple[Array, Array], *, linear_only: bool = False) -> "Constraints":
-        found = cls(len(x))
-        for k, constraint in enumerate(listed(constraints)):
-            name = f"constraints[{k}]"
-            if checks.instance_of(constraint, "scipy.optimize", "LinearConstraint"):
-                M = checks.real_matrix(f"{name}.A", constraint.A, len(x))
-                found._add_linear(name, M, *_limits(name, constraint.lb, constraint.ub, M.shape[0]))
-            elif isinstance(constraint, Inequality) and isinstance(f := constraint.function, Quadratic) and f.P is None:
-                M = checks.real_matrix(name, f.a, len(x))
-                limit = np.array([constraint.limit - f.r])
-                found._add_linear(name, M, limit if constraint.is_equality else limit - np.inf, limit)
-            elif linear_only:
+    def parse(cls, constraints: Any, n: int) -> "LinearConstraints":
+        """Read constraints that must all be linear."""
+        found = cls(n)
+        for name, constraint in named(constraints):
+            if (linear := linear_form(name, constraint, n)) is None:
                 raise TypeError(f"{name} must be a scipy LinearConstraint, not {constraint!r:.40}")
-            else:
-                function, low, high = _as_function(name, constraint, box)
-                function = function.started(x)
-                found._add_smooth(function, *_limits(name, low, high, function.size or 1), x)
+            found.add(*linear)
         return found
 
-    def _add_linear(self, name: str, M: Matrix, low: Array, high: Array) -> None:
-        equal = np.flatnonzero(low == high)
-        rows, sign, limits = self._sides(name, low, high, curved=False)
-        self.equalities.append((M[equal], high[equal]))
-        self.equality_names += _names(name, equal, len(low))
-        self.inequalities.append(
-            (M[rows].multiply(sign[:, None]) if sp.issparse(M) else M[rows] * sign[:, None], limits)
-        )
+    def add(self, M: Matrix, limits: Limits) -> None:
+        """Add the limits on Mx."""
+        self.add_equalities(M[limits.equal], limits.targets, limits.equality_names)
+        rows, sign = M[limits.rows], limits.sign[:, None]
+        self.inequalities.append((rows.multiply(sign) if sp.issparse(M) else rows * sign, limits.limits))
+        self.inequality_names += limits.inequality_names
 
-    def _add_smooth(self, function: Smooth, low: Array, high: Array, x: Array) -> None:
-        if len(equal := np.flatnonzero(low == high)):
-            M, offset = _linear_model(function, equal, x)
-            self.equalities.append((M, high[equal] - offset))
-            self.equality_names += _names(function.name, equal, len(low))
-            self.flattened.append((function, equal, high[equal]))
-        sides = Sides(function, *self._sides(function.name, low, high, curved=True))
-        if len(sides.rows):
-            self.curved.append(sides)
+    def add_equalities(self, A: Matrix, b: Array, names: list[str]) -> None:
+        self.equalities.append((A, b))
+        self.equality_names += names
 
-    def _sides(self, name: str, low: Array, high: Array, *, curved: bool) -> tuple[Array, Array, Array]:
-        upper, lower = (np.flatnonzero(np.isfinite(side) & (low != high)) for side in (high, low))
-        for rows, other, word in ((upper, low, " (upper)"), (lower, high, " (lower)")):
-            names = _names(name, rows, len(low))
-            self.inequality_names += [
-                text + word * math.isfinite(other[i]) for text, i in zip(names, rows, strict=True)
-            ]
-        self.is_curved += [curved] * (len(upper) + len(lower))
-        return np.r_[upper, lower], np.repeat([1.0, -1.0], [len(upper), len(lower)]), np.r_[high[upper], -low[lower]]
+    def blocks(self) -> tuple[Matrix, Array, Matrix, Array]:
+        """Return G, h, A and b."""
 
-    def linear(self) -> tuple[Matrix, Array, Matrix, Array]:
-        """G, h, A and b, each as one block."""
-        G, h, A, b = (
-            stack([part[i] for part in parts], self.n)
-            if i == 0
-            else np.concatenate([np.zeros(0), *(v for _, v in parts)])
-            for parts in (self.inequalities, self.equalities)
-            for i in (0, 1)
-        )
-        return G, h, A, b
+        def joined(parts: list[tuple[Matrix, Array]]) -> tuple[Matrix, Array]:
+            return stack([M for M, _ in parts], self.n), np.concatenate([np.zeros(0), *(v for _, v in parts)])
+
+        return *joined(self.inequalities), *joined(self.equalities)
+
+    def names(self, labels: Any = None) -> Names:
+        """Return the names for messages, in which the variables go by their `labels` if they have any."""
+        variables = [f"x[{j}]" for j in range(self.n)] if labels is None else [str(label) for label in labels]
+        return Names(variables=variables, inequalities=self.inequality_names, equalities=self.equality_names)
+
+
+class Constraints(LinearConstraints):
+    @classmethod
+    def parse(cls, constraints: Any, x: Any, box: Any, *, linear_only: bool) -> "Constraints":  # type: ignore[override]
+        return super().parse(constraints, len(x))  # type: ignore[return-value]
+
+    linear = LinearConstraints.blocks
+
+
+def linear_form(name: str, constraint: Any, n: int) -> tuple[Matrix, Limits] | None:
+    """Return M and the limits on Mx, or None unless the constraint is linear by its type."""
+    if checks.instance_of(constraint, "scipy.optimize", "LinearConstraint"):
+        M = checks.real_matrix(f"{name}.A", constraint.A, n)
+        return M, Limits.parse(name, constraint.lb, constraint.ub, M.shape[0])
+    if isinstance(constraint, Comparison) and (linear := constraint.as_linear()) is not None:
+        a, low, high = linear
+        return checks.real_matrix(name, a, n), Limits.parse(name, low, high, 1)
+    return None
 
 
 def listed(constraints: Any) -> list[Any]:
-    return [] if constraints is None else list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+    """Return the constraints as a list, whether none, one or many were given."""
+    return [constraint for _, constraint in named(constraints)]
+
+
+def named(constraints: Any) -> list[tuple[str, Any]]:
+    """Return each constraint with its name, which is its key in a mapping, or else tells its position."""
+    if constraints is None:
+        return []
+    if isinstance(constraints, Mapping) and not _is_scipy_dict(constraints):
+        return [(str(name), constraint) for name, constraint in constraints.items()]
+    is_many = isinstance(constraints, list | tuple | np.ndarray | Iterator | type({}.values()))
+    return [(f"constraints[{k}]", each) for k, each in enumerate(constraints if is_many else [constraints])]
+
+
+def _is_scipy_dict(mapping: Mapping[Any, Any]) -> bool:
+    return isinstance(mapping.get("type"), str) or callable(mapping.get("fun"))
 
 
 def stack(blocks: list[Matrix], columns: int) -> Matrix:
+    """Stack blocks of rows. The result is sparse if any block is."""
     if any(map(sp.issparse, blocks)):
         return sp.csr_array(sp.vstack([sp.csr_array(block) for block in blocks]))
     return np.concatenate([np.zeros((0, columns)), *blocks])
 
 
-def parse_bounds(bounds: Any, n: int, *, pairs_first: bool = True) -> tuple[Array, Array]:
-    """From scipy's `Bounds`, a (low, high) pair for each variable, or one (lb, ub) for all."""
+def parse_bounds(
+    bounds: Any, n: int, *, pairs_first: bool = True, labels: Any = None, owner: str = "x0"
+) -> tuple[Array, Array]:
+    """Return lb and ub, from scipy's `Bounds`, a (low, high) pair for each variable, or one (lb, ub) for all.
+
+    `pairs_first` is explained at `_are_pairs`. A Series is matched to `labels`, which are those of `owner`.
+    """
     if bounds is None:
         lb = ub = None
     elif checks.instance_of(bounds, "scipy.optimize", "Bounds"):
@@ -121,88 +161,34 @@ def parse_bounds(bounds: Any, n: int, *, pairs_first: bool = True) -> tuple[Arra
     elif _are_pairs(bounds, n, pairs_first):
         lb, ub = zip(*bounds, strict=True)
     elif len(bounds) == 2:
-        lb, ub = bounds
+        lb, ub = (align("bounds", side, labels, owner) for side in bounds)
     else:
         raise ValueError(f"bounds has {len(bounds)} entries; give (lb, ub), or a pair for each of the {n} variables")
     return checks.bound("the lower bound", lb, n, -np.inf), checks.bound("the upper bound", ub, n, np.inf)
 
 
 def _are_pairs(bounds: Any, n: int, pairs_first: bool) -> bool:
-    """For two variables the forms look alike. A list of tuples is pairs, and a tuple of anything else is (lb, ub).
+    """Say whether `bounds` is a pair for each variable. For two variables that looks just like (lb, ub).
 
-    Otherwise the reading that leaves each variable room wins, and `pairs_first` says if a tie is allowed.
+    A list of tuples is then pairs. A tuple of lists is (lb, ub) unless `pairs_first`. In all other cases the reading
+    that leaves each variable room wins; if both do, `pairs_first` decides for pairs, and without it that is an error.
     """
     could_be = len(bounds) == n and all(np.ndim(pair) == 1 and len(pair) == 2 for pair in bounds)
     if n != 2 or not could_be:
         return could_be
     (a, b), (c, d) = bounds
-    outer, inner = isinstance(bounds, tuple), isinstance(bounds[0], tuple)
-    if outer != inner and (inner or not pairs_first):
-        return inner
+    is_tuple, holds_tuples = isinstance(bounds, tuple), isinstance(bounds[0], tuple)
+    if holds_tuples and not is_tuple:
+        return True
+    if is_tuple and not holds_tuples and not pairs_first:
+        return False
 
-    def roomy(*intervals: tuple[Any, Any]) -> bool:
+    def leave_room(*intervals: tuple[Any, Any]) -> bool:
         return all(low is None or high is None or low < high for low, high in intervals)
 
-    as_pairs, as_sides = roomy((a, b), (c, d)), roomy((a, c), (b, d))
+    as_pairs, as_sides = leave_room((a, b), (c, d)), leave_room((a, c), (b, d))
     if as_pairs and as_sides and b != c and not pairs_first:
         raise ValueError(
             "bounds for two variables can be read as (lb, ub) or as two pairs; give scipy's Bounds(lb, ub)"
         )
-    return as_pairs or not as_sides or (pairs_first and outer == inner)
-
-
-def _limits(name: str, low: Any, high: Any, size: int) -> tuple[Array, Array]:
-    return checks.bound(f"{name}.lb", low, size, -np.inf), checks.bound(f"{name}.ub", high, size, np.inf)
-
-
-def _names(name: str, rows: Array, size: int) -> list[str]:
-    return [name if size == 1 else f"{name}[{i}]" for i in rows]
-
-
-def _as_function(name: str, constraint: Any, box: tuple[Array, Array]) -> tuple[Smooth, Any, Any]:
-    """The function of a constraint, and its lower and upper limits."""
-    if isinstance(constraint, Inequality):
-        return Smooth.scalar(name, constraint.function, None, None, box), None, constraint.limit
-    if checks.instance_of(constraint, "scipy.optimize", "NonlinearConstraint"):
-        if isinstance(constraint.fun, ConvexFunction):
-            return Smooth.scalar(name, constraint.fun, None, None, box), constraint.lb, constraint.ub
-        jac, hess = derivative(f"{name}.jac", constraint.jac), derivative(f"{name}.hess", constraint.hess)
-        return Smooth(name, constraint.fun, jac, hess, box, None), constraint.lb, constraint.ub
-    if not isinstance(constraint, dict):
-        raise TypeError(
-            f"{name} must be a LinearConstraint, a NonlinearConstraint, a dict or `function <= limit`, "
-            f"not {constraint!r:.40}"
-        )
-    for key in constraint:
-        checks.choice(f"key in {name}:", key, ("type", "fun", "jac", "args"))
-    kind = checks.choice(f"type of {name}:", str(constraint.get("type")).lower(), ("eq", "ineq"))
-    fun, jac, args = (
-        constraint.get("fun"),
-        derivative(f"{name}['jac']", constraint.get("jac")),
-        constraint.get("args", ()),
-    )
-    if not callable(fun):
-        raise TypeError(f"{name}['fun'] must be a function of x, not {fun!r:.40}")
-    function = Smooth(name, lambda x: fun(x, *args), None if jac is None else lambda x: jac(x, *args), None, box, None)
-    return function, 0, 0 if kind == "eq" else None
-
-
-def _linear_model(function: Smooth, rows: Array, x: Array) -> tuple[Array, Array]:
-    """M and c with function(x)[rows] = Mx + c. Long steps make differences exact for a function that is linear."""
-    length, value = max(abs(x).max(), 1.0), function.values(x)[rows]
-    if function.jac is None:
-        M = np.column_stack([function.values(x + step)[rows] - value for step in length * np.eye(len(x))]) / length
-    else:
-        M = function.jacobian(x)[rows]
-    for step in length * np.random.default_rng(0).standard_normal((3, len(x))):
-        miss = abs(function.values(x + step)[rows] - value - M @ step)
-        if not np.all(miss <= _LINEARITY * (abs(M) @ (abs(x) + abs(step)) + abs(value))):
-            raise not_linear(function)
-    return M, value - M @ x
-
-
-def not_linear(function: Smooth) -> ValueError:
-    return ValueError(
-        f"{function.name} is an equality but is not linear{'' if function.jac is None else ', or its jac is wrong'}; "
-        "only linear equalities keep a problem convex"
-    )
+    return as_pairs or not as_sides or (pairs_first and is_tuple == holds_tuples)

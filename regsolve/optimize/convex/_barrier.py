@@ -8,7 +8,7 @@ the problem the logarithm is levelled off. That keeps z ≥ 0 and z·s ≤ 1/t, 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,7 +18,9 @@ from regsolve._types import Array
 from regsolve.optimize._monitor import Monitor
 from regsolve.optimize.convex._functions import gram
 from regsolve.optimize.convex._newton import Equalities, backtrack, merit_noise, newton_direction
-from regsolve.optimize.convex._program import Candidate, Site
+from regsolve.optimize.convex._optimality import Candidate, judge
+from regsolve.optimize.convex._polish import SETTLED
+from regsolve.optimize.convex._program import Point
 
 #: The factor on t from one centre to the next.
 _GROWTH = 20.0
@@ -29,11 +31,15 @@ _CENTRED, _NEARLY_CENTRED = 1e-10, 1e-2
 _LEVEL = 1e3
 #: A step may use this share of the slack of a constraint, to first order.
 _TO_BOUNDARY = 0.99
-#: A curved constraint must keep this share of the slack that its linear model promises. Close to a curved boundary,
+#: A nonlinear constraint must keep this share of the slack that its linear model promises. Close to its boundary,
 #: Newton's method can only crawl along it.
 _KEPT = 0.7
 #: Centring is given up after this many steps whose gain is lost in rounding.
 _PATIENCE = 12
+#: Newton's method lowers the decrement by more than this factor in a step, unless rounding prevents it.
+_LEAST_FALL = 4.0
+#: A step is corrected to second order if the curvature of a constraint would use this share of its slack.
+_WORTH_CORRECTING = 0.1
 
 
 @dataclass(frozen=True)
@@ -45,110 +51,138 @@ class _Logarithm:
     def _parts(self, s: Array) -> tuple[Array, Array]:
         return np.minimum(s, self.cap), np.clip(s / self.cap - 1, 0, 1)
 
-    def merit_increase(self, site: Site, mu: float, y: Array, change: Array, trial: Site, step: float) -> float:
-        """Of f + μ·barrier + y'(Ax − b), term by term, so that it does not cancel."""
-        k = site.curved
-        if np.any(trial.c >= 0) or np.any(trial.c[:k] > _KEPT * (site.c + step * change)[:k]):
+    def merit_increase(self, point: Point, mu: float, y: Array, change: Array, trial: Point, step: float) -> float:
+        """Return the change of f + μ·barrier + y'(Ax − b), summed term by term so that it does not cancel."""
+        k = point.n_nonlinear
+        if np.any(trial.c >= 0) or np.any(trial.c[:k] > _KEPT * (point.c + step * change)[:k]):
             return np.inf
-        (near, beyond), (new_near, new_beyond) = self._parts(-site.c), self._parts(-trial.c)
+        (near, beyond), (new_near, new_beyond) = self._parts(-point.c), self._parts(-trial.c)
         rise = np.sum(np.log(near / new_near) + ((1 - new_beyond) ** 2 - (1 - beyond) ** 2) / 2)
-        return float(trial.f - site.f + mu * rise + y @ (trial.miss - site.miss))
+        return float(trial.f - point.f + mu * rise + y @ (trial.equality_residual - point.equality_residual))
 
     def derivatives(self, s: Array) -> tuple[Array, Array]:
-        """Minus the first, and the second."""
+        """Return minus the first derivative, and the second derivative."""
         near, beyond = self._parts(s)
         return (1 - beyond) / near, np.where(beyond < 1, near**-2.0, 0.0)
 
 
-def central_path(site: Site, equalities: Equalities, monitor: Monitor) -> Iterator[tuple[Candidate, bool]]:
-    """From a strictly feasible point, each Newton iterate and whether it is a centre, until rounding prevails.
+def central_path(point: Point, equalities: Equalities, monitor: Monitor) -> Iterator[Candidate]:
+    """Yield each Newton iterate from a strictly feasible point, until rounding prevails. Only centres have a gap.
 
     Without inequalities every iterate counts as a centre, and this is plain Newton.
     """
-    m, length = len(site.c), site.length
-    barrier = _Logarithm(_LEVEL * np.maximum(-site.c, length * site.row_sizes))
+    m, length = len(point.c), point.length
+    barrier = _Logarithm(_LEVEL * np.maximum(-point.c, length * point.row_sizes))
     mu, last, step, on_path, idle = np.inf, np.inf, 0.0, False, 0
     while idle < _PATIENCE:
         if not on_path:  # The first gap is about what the objective could gain, which a steep start overstates.
-            mu = min(mu, float(abs(site.gradient).sum() * length or abs(site.f) or 1.0) / max(m, 1))
-        model = _Model.at(site, barrier, mu, equalities)
+            mu = min(mu, float(abs(point.gradient).sum() * length or abs(point.f) or 1.0) / max(m, 1))
+        model = _Model.at(point, barrier, mu, equalities)
         dx = model.direction(mu)
         y, z, decrement = model.multipliers(dx)
-        centred = m == 0 or decrement <= _CENTRED or last / 4 < decrement <= _NEARLY_CENTRED
-        candidate = Candidate.judged(site, y, z, model.H, monitor, max(m * mu, float(-z @ site.c)))
+        centred = m == 0 or decrement <= _CENTRED or last / _LEAST_FALL < decrement <= _NEARLY_CENTRED
+        candidate = judge(point, y, z, model.H, monitor, max(m * mu, float(-z @ point.c)))
         if centred:
             candidate.log(
-                monitor, mu=mu * (m > 0), step=step, t=1 / mu, newton_steps=monitor.nit, site=site, x=site.x, y=y, z=z
+                monitor,
+                mu=mu * (m > 0),
+                step=step,
+                t=1 / mu,
+                newton_steps=monitor.nit,
+                centre=point,
+                x=point.x,
+                y=y,
+                z=z,
             )
-        yield candidate, centred
+        yield replace(candidate, has_gap=centred)
 
         last, on_path = decrement, on_path or centred
         if centred and m and candidate.gap > candidate.allowed_gap:
             # The old Hessian with the new gradient steps along the tangent of the path, which the new one overshoots.
             mu, last = max(mu / _GROWTH, min(candidate.allowed_gap / m, mu) / 2), np.inf
             dx = model.direction(mu)
-        slope, noise = float(model.gradient(mu) @ dx - y @ site.miss), merit_noise(site, z, model.H)
-        longest = _TO_BOUNDARY / max(((change := site.along(dx)) / -site.c).max(initial=0), _TO_BOUNDARY)
+        slope, noise = float(model.gradient(mu) @ dx - y @ point.equality_residual), merit_noise(point, z, model.H)
+        longest = _TO_BOUNDARY / max(((change := point.linear_change(dx)) / -point.c).max(initial=0), _TO_BOUNDARY)
         found = backtrack(
-            site,
+            point,
             dx,
             longest,
             slope,
             noise,
-            partial(barrier.merit_increase, site, mu, y, change),
-            bend=model.bend(dx, longest),
+            partial(barrier.merit_increase, point, mu, y, change),
+            correction=model.second_order_correction(dx, longest),
         )
         if found is None:
             return
-        site, step = found
+        point, step = found
         idle = 0 if centred or -slope * step > noise else idle + 1
         monitor.nit += 1
 
 
-@dataclass(frozen=True)
-class _Model:
-    """The quadratic model of f + μ·barrier at a point. H is the Lagrangian's Hessian; `whole` adds the walls."""
+def has_settled(centre: Candidate, before: Candidate | None) -> bool:
+    """Say whether x has stopped moving. Between two centres it moves by about its remaining error times t's growth."""
+    point = centre.point
+    return before is None or bool(abs(point.x - before.point.x).max() <= _GROWTH * SETTLED * point.length)
 
-    site: Site
+
+@dataclass(frozen=True, kw_only=True)
+class _Model:
+    """The quadratic model of f + μ·barrier at a point."""
+
+    point: Point
     mu: float
-    pull: Array
-    stiffness: Array
+    #: The first and second derivatives of the barrier with respect to each inequality.
+    slopes: Array
+    curvatures: Array
+    #: The Hessian of the Lagrangian, and that of the model, which adds the barrier's curvatures.
     H: Array
     whole: Array
     equalities: Equalities
 
     @classmethod
-    def at(cls, site: Site, barrier: _Logarithm, mu: float, equalities: Equalities) -> "_Model":
-        (pull, stiffness), rows = barrier.derivatives(-site.c), site.J.shape[0]
-        H = checks.densify("the Hessian", site.hessian(mu * pull), "use method='primal-dual'")
-        walls = checks.densify("the Hessian", gram(site.J, stiffness[:rows]))
-        walls[np.diag_indices_from(walls)] += np.bincount(site.program.bounds[0], stiffness[rows:], len(H))
-        return cls(site, mu, pull, stiffness, H, H + mu * walls, equalities)
+    def at(cls, point: Point, barrier: _Logarithm, mu: float, equalities: Equalities) -> "_Model":
+        (slopes, curvatures), rows = barrier.derivatives(-point.c), point.J.shape[0]
+        H = checks.densify("the Hessian", point.hessian(mu * slopes), "use method='primal-dual'")
+        of_barrier = checks.densify("the Hessian", gram(point.J, curvatures[:rows]))
+        of_barrier[np.diag_indices_from(of_barrier)] += np.bincount(
+            point.program.bounds.index, curvatures[rows:], len(H)
+        )
+        return cls(
+            centre=point,
+            mu=mu,
+            slopes=slopes,
+            curvatures=curvatures,
+            H=H,
+            whole=H + mu * of_barrier,
+            equalities=equalities,
+        )
 
     def gradient(self, mu: float) -> Array:
-        return self.site.gradient + mu * self.site.force(self.pull)
+        return self.point.gradient + mu * self.point.weighted_gradient(self.slopes)
 
     def direction(self, mu: float) -> Array:
-        return newton_direction(self.whole, self.gradient(mu), self.equalities, self.site.miss, self._flat)
+        return newton_direction(
+            self.whole, self.gradient(mu), self.equalities, self.point.equality_residual, self._flat
+        )
 
-    def bend(self, dx: Array, step: float) -> Array | float:
-        """The d for which the arc x + α·dx + α²·d follows the curved constraints as the straight step meant to."""
-        site, k = self.site, self.site.curved
-        if not k or (ahead := site.program.at(site.x + step * dx)) is None:
+    def second_order_correction(self, dx: Array, step: float) -> Array | float:
+        """Return the d for which the arc x + α·dx + α²·d follows the constraints as the straight step meant to."""
+        point, k = self.point, self.point.n_nonlinear
+        if not k or (ahead := point.program.at(point.x + step * dx)) is None:
             return 0.0
-        excess = (ahead.c - site.c - step * site.along(dx)) * (np.arange(len(site.c)) < k)
-        if np.all(excess < 0.1 * -site.c):
+        excess = (ahead.c - point.c - step * point.linear_change(dx)) * (np.arange(len(point.c)) < k)
+        if np.all(excess < _WORTH_CORRECTING * -point.c):
             return 0.0
-        push = self.mu * site.force(self.stiffness * excess) / step**2
-        return newton_direction(self.whole, push, self.equalities, 0 * site.miss, self._flat)
+        gradient = self.mu * point.weighted_gradient(self.curvatures * excess) / step**2
+        return newton_direction(self.whole, gradient, self.equalities, 0 * point.equality_residual, self._flat)
 
     @property
     def _flat(self) -> float:
-        return float(abs(self.site.gradient).max() / self.site.length)
+        return float(abs(self.point.gradient).max() / self.point.length)
 
     def multipliers(self, dx: Array) -> tuple[Array, Array, float]:
-        """y and z as the Newton step corrects them, and the squared Newton decrement of t·f + barrier."""
-        site, change = self.site, self.site.along(dx)
-        z = np.maximum(self.mu * (self.pull + self.stiffness * change), 0)
-        y = self.equalities.multipliers(-site.gradient - site.force(z))
-        return y, z, float(dx @ self.H @ dx / self.mu + self.stiffness @ change**2)
+        """Return y and z as the Newton step corrects them, and the squared Newton decrement of t·f + barrier."""
+        point, change = self.point, self.point.linear_change(dx)
+        z = np.maximum(self.mu * (self.slopes + self.curvatures * change), 0)
+        y = self.equalities.multipliers(-point.gradient - point.weighted_gradient(z))
+        return y, z, float(dx @ self.H @ dx / self.mu + self.curvatures @ change**2)

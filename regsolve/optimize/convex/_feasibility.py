@@ -24,12 +24,12 @@ def linear_conflict(statement: Statement, monitor: Monitor) -> Certificate | Non
 
 
 def decide(statement: Statement, monitor: Monitor) -> tuple[PhaseOne, Certificate | None]:
-    """Phase I. A conflict among the linear constraints alone gets the QP solver's exact certificate."""
-    crossed = np.any(statement.linear.lb > statement.linear.ub) or not len(statement.start.x)
-    found = PhaseOne(statement.start, False) if crossed else phase_one(statement.start, monitor)
-    certificate = None if found.feasible else linear_conflict(statement, monitor)
+    """Run phase I. A conflict among the linear constraints alone gets the QP solver's exact certificate."""
+    start = statement.start
+    found = phase_one(start, monitor) if statement.has_freedom else PhaseOne(point=start, is_feasible=False)
+    certificate = None if found.is_feasible else linear_conflict(statement, monitor)
     if certificate is None and found.weights is not None:
-        certificate = statement.certificate(found.site, *found.weights)
+        certificate = statement.certificate(found.point, *found.weights)
     return found, certificate
 
 
@@ -89,26 +89,26 @@ def find_feasible(
     with np.errstate(all="ignore"):
         statement = Statement.parse(Linear(0 * start), start, None, None, bounds, constraints)
         found, certificate = decide(statement, monitor)
-    outcome: Any = "feasible" if found.feasible else "undecided" if certificate is None else "infeasible"
+    outcome: Any = "feasible" if found.is_feasible else "undecided" if certificate is None else "infeasible"
     if certificate is not None:
         message = conflict_message(certificate)
-    elif found.feasible:
+    elif found.is_feasible:
         message = "a strictly feasible point was found"
     else:
         reason = (
             "time_limit was reached" if monitor.limit() else "the constraints leave no room that rounding can resolve"
         )
         message = f"there is neither a strictly feasible point nor a proof of infeasibility: {reason}"
-    x = attach(statement.functions.lift(found.site.x), labels_of(x0, 0), name="x")
-    emit(statement.approximations)
+    x = attach(statement.functions.lift(found.point.x), labels_of(x0, 0), name="x")
+    emit(statement.warnings)
     return Feasibility(
-        outcome,
-        x,
-        float(found.site.c.max(initial=-np.inf)),
-        message,
-        monitor.nit,
-        certificate,
-        statement.approximations,
+        outcome=outcome,
+        x=x,
+        violation=float(found.point.c.max(initial=-np.inf)),
+        message=message,
+        nit=monitor.nit,
+        certificate=certificate,
+        warnings=statement.warnings,
     )
 
 

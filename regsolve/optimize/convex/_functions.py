@@ -13,6 +13,7 @@ import scipy.special
 from regsolve import _checks as checks
 from regsolve._errors import emit
 from regsolve._types import Array, Matrix
+from regsolve.optimize._constraints import Comparison
 from regsolve.optimize._quadratic_form import require_semidefinite, symmetric
 
 Elementwise = Callable[[Any], Any]
@@ -39,7 +40,7 @@ class ConvexFunction(ABC):
     def hessian(self, x: Array) -> Matrix: ...
 
     def affine(self, F: Any, z: Any = None) -> "ConvexFunction":
-        """The function u ↦ f(z + Fu), with gradient F'∇f and Hessian F'HF."""
+        """Return the function u ↦ f(z + Fu), with gradient F'∇f and Hessian F'HF."""
         F = _own_matrix("F", F)
         if self.size not in (None, F.shape[0]):
             raise ValueError(f"F has {F.shape[0]} rows, but the function takes {self.size} variables")
@@ -49,7 +50,7 @@ class ConvexFunction(ABC):
         return _Substituted(self, F, z)
 
     def compose(self, g: Elementwise, dg: Elementwise, d2g: Elementwise) -> "ConvexFunction":
-        """The function g(f(x)), given g and two derivatives. It is convex if g is convex and non-decreasing."""
+        """Return the function g(f(x)), given g and two derivatives. It is convex if g is convex and non-decreasing."""
         return _Composed(self, g, dg, d2g)
 
     def __add__(self, other: "ConvexFunction | float") -> "ConvexFunction":
@@ -113,12 +114,18 @@ class ConvexFunction(ABC):
 
 
 @dataclass(frozen=True)
-class Inequality:
+class Inequality(Comparison):
     """The constraint ``function <= limit`` or, for a linear function, ``function == limit``."""
 
     function: ConvexFunction
     limit: float
     is_equality: bool = False
+
+    def as_linear(self) -> tuple[Array, float, float] | None:
+        if not isinstance(self.function, Quadratic) or self.function.P is not None:
+            return None
+        high = self.limit - self.function.r
+        return self.function.a, high if self.is_equality else -np.inf, high
 
     def __bool__(self) -> bool:
         raise TypeError("a constraint has no truth value; write a <= f <= b as two constraints")
@@ -304,7 +311,7 @@ class _Composed(ConvexFunction):
 
 
 def _quadratic(P: Matrix, a: Array, r: float) -> Quadratic:
-    """From parts that need no checking."""
+    """Build a quadratic from parts that need no checking."""
     function = object.__new__(Linear if P is None else Quadratic)
     function.size, function.P, function.a, function.r = len(a), P, a, r
     return function
@@ -321,14 +328,14 @@ def _own_matrix(name: str, value: Any) -> Matrix:
 
 
 def add(*terms: Matrix) -> Matrix:
-    """A sum that is sparse only if all its terms are."""
+    """Add matrices. The sum is sparse only if all its terms are."""
     if not all(map(sp.issparse, terms)):
         terms = tuple(checks.densify("a Hessian", term) for term in terms)
     return sum(terms[1:], terms[0])
 
 
 def gram(A: Matrix, weights: Array) -> Matrix:
-    """A' diag(weights) A."""
+    """Return A' diag(weights) A."""
     if sp.issparse(A):
         return sp.csr_array(A.T @ A.multiply(weights[:, None]))
     if not np.all(weights >= 0):

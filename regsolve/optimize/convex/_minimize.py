@@ -1,7 +1,7 @@
 """`minimize`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,20 +10,13 @@ from regsolve import _checks as checks
 from regsolve._errors import emit
 from regsolve._labels import attach, labels_of
 from regsolve.optimize._monitor import RTOL, Iterate, Monitor
-from regsolve.optimize._result import Certificate, Result, Status, conflict_message
-from regsolve.optimize.convex._barrier import central_path
-from regsolve.optimize.convex._descent import Ending, follow
-from regsolve.optimize.convex._feasibility import decide, linear_conflict
+from regsolve.optimize._result import Result
 from regsolve.optimize.convex._functions import Quadratic
 from regsolve.optimize.convex._newton import Equalities
-from regsolve.optimize.convex._phase_one import PhaseOne, is_strictly_feasible
-from regsolve.optimize.convex._primal_dual import primal_dual
-from regsolve.optimize.convex._program import Candidate, Site
+from regsolve.optimize.convex._stages import METHODS, PRIMAL_DUAL, Stages
 from regsolve.optimize.convex._statement import Statement
 from regsolve.optimize.qp._driver import solve_convex
 from regsolve.optimize.qp._problem import QP
-
-_NO_INTERIOR = "no strictly feasible point was found, which the barrier method needs; the primal-dual method was used"
 
 
 def minimize(
@@ -78,20 +71,17 @@ def minimize(
     >>> minimize(LogSumExp(), [3, 0], constraints=LinearConstraint([1, 1], 1, 1)).x.round(8)
     array([0.5, 0.5])
     """
-    checks.choice("method", method, ("primal-dual", "barrier"))
+    checks.choice("method", method, METHODS)
     checks.choice("equalities", equalities, ("auto", "kkt", "reduce"))
     monitor = Monitor.parse(rtol, atol, max_iter, time_limit, callback, progress)
     with np.errstate(all="ignore"):  # Trial points may lie outside the domain.
         statement = Statement.parse(fun, x0, jac, hess, bounds, constraints)
-        if (
-            isinstance(fun, Quadratic)
-            and not statement.constraints.curved
-            and method != "barrier"
-            and equalities != "reduce"
-        ):
+        is_qp = isinstance(fun, Quadratic) and not statement.constraints.nonlinear
+        if is_qp and method == PRIMAL_DUAL and equalities != "reduce":
             result = _as_qp(statement, fun, monitor)
         else:
-            result = _Solver(statement, monitor, Equalities.of(statement.start.program.A, equalities), method).solve()
+            handling = Equalities.of(statement.start.program.A, equalities)
+            result = Stages(statement=statement, monitor=monitor, equalities=handling, method=method).solve()
         if result.success:
             statement.confirm_linearity(result.x, result.primal_residual)
     emit(result.warnings)
@@ -103,96 +93,3 @@ def _as_qp(statement: Statement, objective: Quadratic, monitor: Monitor) -> Resu
     qp = QP.stacked(objective.P, objective.a, qp.C[p:], qp.d[p:], qp.C[:p], qp.d[:p], qp.lb, qp.ub, qp.names)
     result = solve_convex(qp, monitor)
     return replace(result, fun=objective(result.x) if np.isfinite(result.fun) else result.fun)
-
-
-@dataclass
-class _Solver:
-    """Each method is the other's fallback: one needs a strict interior, and the other has no guarantee."""
-
-    statement: Statement
-    monitor: Monitor
-    equalities: Equalities
-    method: str
-
-    def solve(self) -> Result:
-        statement, start, asked = self.statement, self.statement.start, self.method
-        self.monitor.lift = statement.functions.lift
-        if np.any(statement.linear.lb > statement.linear.ub) or not len(start.x):
-            return self._without_freedom()
-        ending = self._primal_dual(start) if asked == "primal-dual" else None
-        if ending is not None and (ending.status is not Status.inaccurate or self._is_as_good_as_it_gets(ending.best)):
-            return self._result(ending)
-
-        found, certificate = decide(statement, self.monitor)
-        if certificate is not None:
-            return self._infeasible(found.site, certificate)
-        if (
-            not found.feasible and ending is None
-        ):  # Phase I is blind to the objective, and can jam at its domain's edge.
-            ending = self._primal_dual(start, is_strictly_feasible)
-            if not is_strictly_feasible(ending.best.site):
-                self.method = "primal-dual"
-                return self._result(ending, _NO_INTERIOR)
-            found, ending = PhaseOne(ending.best.site, True), None
-            self.monitor.log.clear()
-        if found.feasible:
-            path = follow(central_path(found.site, self.equalities, self.monitor), self.monitor, centred=True)
-            if ending is None or path.status is not Status.inaccurate or path.best.error < ending.best.error:
-                self.method, ending = "barrier", path
-        assert ending is not None
-        return self._result(ending)
-
-    def _primal_dual(self, start: Site, enough: Callable[[Site], bool] | None = None) -> Ending:
-        return follow(
-            ((found, True) for found in primal_dual(start, self.equalities, self.monitor)), self.monitor, enough=enough
-        )
-
-    def _is_as_good_as_it_gets(self, best: Candidate) -> bool:
-        return best.error * min(self.monitor.rtol, self.monitor.atol or 1.0) < 1e-13
-
-    def _without_freedom(self) -> Result:
-        """The bounds cross, or fix every variable."""
-        statement, site = self.statement, self.statement.start
-        y, z = np.zeros(len(site.miss)), np.zeros(len(site.c))
-        if (certificate := linear_conflict(statement, self.monitor)) is not None:
-            return self._infeasible(site, certificate)
-        if np.any(violated := site.c[: site.curved] > 0):
-            z[: site.curved] = violated
-            return self._infeasible(site, statement.certificate(site, y, z))
-        return self._result(
-            Ending(Candidate(site, y, z, 0, 0, 0, 0, 0), Status.optimal, "the bounds fix every variable")
-        )
-
-    def _infeasible(self, site: Site, certificate: Certificate) -> Result:
-        violation = float(np.r_[site.c, abs(site.miss), 0].max())
-        bare = Candidate(site, np.zeros(len(site.miss)), np.zeros(len(site.c)), violation, np.inf, np.inf, np.inf, 0)
-        result = self._result(Ending(bare, Status.infeasible, conflict_message(certificate)))
-        return replace(result, fun=np.inf, certificate=certificate)
-
-    def _result(self, ending: Ending, *doubts: str) -> Result:
-        statement, best, lift = self.statement, ending.best, self.statement.functions.lift
-        z, z_box = statement.multipliers(best.site, best.y, best.z)
-        for row in self.monitor.log:
-            if "x" in row:
-                row["x"], (row["z"], row["z_box"]) = (
-                    lift(row["x"]),
-                    statement.multipliers(row.pop("site"), row["y"], row["z"]),
-                )
-        ray = None if ending.ray is None else Certificate(ray=lift(ending.ray) - lift(0 * ending.ray))
-        return Result(
-            lift(best.site.x),
-            best.site.f if ray is None else -np.inf,
-            ending.status,
-            ending.message,
-            self.monitor.nit,
-            best.y,
-            z,
-            z_box,
-            best.primal,
-            best.dual,
-            best.gap,
-            self.method,
-            ray,
-            (*statement.approximations, *doubts),
-            self.monitor.log,
-        )

@@ -10,7 +10,7 @@ from regsolve import _checks as checks
 from regsolve._types import EPS, Array, Matrix
 from regsolve.linalg._cholesky import shifted_cholesky
 from regsolve.linalg._svd import SVD, adjoint, column_norms, numerical_rank, power_of_two, svd
-from regsolve.optimize.convex._program import Site
+from regsolve.optimize.convex._program import Point
 from regsolve.optimize.kkt._solve_kkt import Elimination, solve_clean_kkt
 
 #: The δ of H + δI, on a Hessian scaled to a unit diagonal: a few roundings, and more if that does not suffice.
@@ -19,10 +19,12 @@ SHIFTS = (1e-14, 1e-11, 1e-8, 1e-5)
 SUFFICIENT = 1e-4
 #: No step is longer than this many times the size of x. Without curvature, Newton's step has no length of its own.
 _LONGEST = 100.0
-_MAX_HALVINGS = 60
+MAX_HALVINGS = 60
+#: A sum of a few terms is off by at most about this share of their sizes.
+_ROUNDING = 30 * EPS
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Equalities:
     """Ax = b with its dependent rows sorted out. With `reduce`, steps are taken in a basis of the null space."""
 
@@ -31,9 +33,10 @@ class Equalities:
 
     @classmethod
     def of(cls, A: Matrix, how: str) -> "Equalities":
-        """Reduction shrinks the system but costs a product F'HF in every step, which pays once half of x is fixed."""
+        """Decide whether to reduce. That costs a product F'HF in every step, which pays once half of x is fixed."""
         rows, n = A.shape
-        return cls(A, rows > 0 and (how == "reduce" or (how == "auto" and isinstance(A, np.ndarray) and 2 * rows >= n)))
+        pays = isinstance(A, np.ndarray) and 2 * rows >= n
+        return cls(A=A, reduce=rows > 0 and (how == "reduce" or (how == "auto" and pays)))
 
     @cached_property
     def _factors(self) -> tuple[SVD, Array, Array]:
@@ -56,24 +59,24 @@ class Equalities:
         return self._factors[1]
 
     def shortest(self, change: Array) -> Array:
-        """The shortest dx with A dx = change."""
+        """Return the shortest dx with A dx = change."""
         (U, s, Vh), _, scale = self._factors
         return (change / scale @ U / s) @ Vh
 
-    def multipliers(self, force: Array) -> Array:
-        """The y with A'y closest to `force`."""
+    def multipliers(self, gradient: Array) -> Array:
+        """Return the y for which A'y is closest to `gradient`."""
         (U, s, Vh), _, scale = self._factors
-        return U @ (Vh @ force / s) / scale
+        return U @ (Vh @ gradient / s) / scale
 
 
 def unit_diagonal(diagonal: Array, flat: float) -> Array:
-    """The scaling d with d·H·d of unit diagonal. A variable without curvature is given the curvature `flat`."""
+    """Return the scaling d that gives d·H·d a unit diagonal. A variable without curvature is given `flat`."""
     return np.where(diagonal > 0, diagonal, flat or 1.0) ** -0.5
 
 
-def newton_direction(H: Array, gradient: Array, equalities: Equalities, miss: Array, flat: float) -> Array:
-    """Minimize dx'H dx/2 + gradient'dx subject to A dx = −miss."""
-    restore = equalities.shortest(-miss)
+def newton_direction(H: Array, gradient: Array, equalities: Equalities, residual: Array, flat: float) -> Array:
+    """Minimize dx'H dx/2 + gradient'dx subject to A dx = −residual."""
+    restore = equalities.shortest(-residual)
     if equalities.reduce:
         F = equalities.basis
         return restore + F @ _solve(F.T @ H @ F, (gradient + H @ restore) @ F, F[:0], np.zeros(0), flat)
@@ -95,32 +98,32 @@ def _solve(H: Array, gradient: Array, A: Array, b: Array, flat: float) -> Array:
 
 
 def backtrack(
-    site: Site,
+    point: Point,
     dx: Array,
     step: float,
     slope: float,
     noise: float,
-    increase: Callable[[Site, float], float],
+    increase: Callable[[Point, float], float],
     *,
-    persist: bool = True,
-    bend: Array | float = 0.0,
-) -> tuple[Site, float] | None:
+    tries: int = MAX_HALVINGS,
+    correction: Array | float = 0.0,
+) -> tuple[Point, float] | None:
     """Halve the step until it stays in the domain and a merit function falls as its `slope` promises.
 
-    `increase(trial, step)` is the change of the merit; one under `noise` cannot be told from none. Without
-    `persist`, only the first length is tried. `bend` makes the path an arc.
+    `increase(trial, step)` is the change of the merit; one under `noise` cannot be told from none. A second-order
+    `correction` makes the path the arc x + step·dx + step²·correction.
     """
-    step = min(step, _LONGEST * site.length / max(abs(dx).max(), EPS * site.length))
-    for _ in range(_MAX_HALVINGS if persist else 1):
-        trial = site.program.at(site.x + step * dx + step**2 * bend)
+    step = min(step, _LONGEST * point.length / max(abs(dx).max(), EPS * point.length))
+    for _ in range(tries):
+        trial = point.program.at(point.x + step * dx + step**2 * correction)
         if trial is not None and increase(trial, step) <= SUFFICIENT * step * min(slope, 0) + noise:
             return trial, step
         step /= 2
     return None
 
 
-def merit_noise(site: Site, z: Array, H: Matrix) -> float:
-    """The rounding error of the objective and of z'c."""
-    x = abs(site.x)
-    terms = abs(site.f) + x @ abs(site.gradient) + abs(H.diagonal()).sum() * site.length**2
-    return 30 * EPS * float(terms + z @ site.row_sizes * x.max() + z @ abs(site.c))
+def merit_noise(point: Point, z: Array, H: Matrix) -> float:
+    """Estimate the rounding error of the objective and of z'c."""
+    x = abs(point.x)
+    terms = abs(point.f) + x @ abs(point.gradient) + abs(H.diagonal()).sum() * point.length**2
+    return _ROUNDING * float(terms + z @ point.row_sizes * x.max() + z @ abs(point.c))

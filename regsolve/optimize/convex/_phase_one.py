@@ -5,7 +5,6 @@ though it could not be at a feasible point: a certificate. If it is about zero, 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,10 +13,10 @@ from regsolve._types import Array, Matrix
 from regsolve.optimize._monitor import Monitor
 from regsolve.optimize._result import Status
 from regsolve.optimize.convex._barrier import central_path
-from regsolve.optimize.convex._descent import follow
 from regsolve.optimize.convex._newton import Equalities
 from regsolve.optimize.convex._primal_dual import primal_dual
-from regsolve.optimize.convex._program import Functions, Program, Site
+from regsolve.optimize.convex._program import SHARE_OF_LARGEST, Functions, Point, Program
+from regsolve.optimize.convex._termination import follow
 
 #: Phase I is solved to this tolerance. A conflict must be ten times larger, beside the sizes of its terms, to count.
 _RTOL = 1e-10
@@ -25,18 +24,23 @@ _RTOL = 1e-10
 _MARGIN = 1e-11
 #: The gradients in a certificate must cancel to this share of their size.
 _STATIONARY = 1e-7
+#: The weighted sum in a certificate must be too flat to reach zero within this many times the size of x.
+_REACH = 100.0
+#: t starts this share of the size of x above the largest violation.
+_FIRST_SLACK = 0.1
 _BARRIER_STEPS = 1000
 
 
-class PhaseOne(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class PhaseOne:
     """The last point; whether it is strictly feasible; and the weights (y, z) of a certificate, if there is one."""
 
-    site: Site
-    feasible: bool
+    point: Point
+    is_feasible: bool
     weights: tuple[Array, Array] | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Relaxed:
     """The functions of (x, t). The objective of the original only lends its domain."""
 
@@ -62,75 +66,82 @@ class _Relaxed:
         return self.functions.is_smooth(v[:-1])
 
 
-def is_strictly_feasible(site: Site) -> bool:
-    x, A = abs(site.x), abs(site.program.A)
-    inside = np.all(site.c < -_MARGIN * np.r_[abs(site.J) @ x, x[site.program.bounds[0]]])
+def is_strictly_feasible(point: Point) -> bool:
+    x, A = abs(point.x), abs(point.program.A)
+    inside = np.all(point.c < -_MARGIN * np.r_[abs(point.J) @ x, x[point.program.bounds.index]])
     return bool(
         inside
-        and np.all(abs(site.miss) <= _MARGIN * (A @ x + abs(site.program.b) + 1e-4 * site.length * A.sum(axis=1)))
+        and np.all(
+            abs(point.equality_residual)
+            <= _MARGIN * (A @ x + abs(point.program.b) + SHARE_OF_LARGEST * point.length * A.sum(axis=1))
+        )
     )
 
 
-def phase_one(site: Site, monitor: Monitor) -> PhaseOne:
-    """Start from `site`, which must be in the domain; the result stays there."""
-    if is_strictly_feasible(site):
-        return PhaseOne(site, True)
-    program, k, rows, length = site.program, site.curved, site.J.shape[0], site.length
-    sizes = np.maximum(site.row_sizes, abs(site.c) / length * (np.arange(len(site.c)) < k))[:rows]
+def phase_one(point: Point, monitor: Monitor) -> PhaseOne:
+    """Run phase I from `point`, without leaving the domain of any function."""
+    if is_strictly_feasible(point):
+        return PhaseOne(point=point, is_feasible=True)
+    program, k, rows, length = point.program, point.n_nonlinear, point.J.shape[0], point.length
+    sizes = np.maximum(point.row_sizes, abs(point.c) / length * (np.arange(len(point.c)) < k))[:rows]
     sizes[sizes == 0] = 1.0
     # t is a distance, like x. Its lower bound keeps phase I bounded.
     relaxed = Program(
-        _Relaxed(program.functions, sizes[:k]),
-        _with_column(program.G, -sizes[k:]),
-        program.h,
-        _with_column(program.A, np.zeros(len(program.b))),
-        program.b,
-        np.r_[program.lb, -length],
-        np.r_[program.ub, np.inf],
-        length,
+        functions=_Relaxed(functions=program.functions, sizes=sizes[:k]),
+        G=_with_column(program.G, -sizes[k:]),
+        h=program.h,
+        A=_with_column(program.A, np.zeros(len(program.b))),
+        b=program.b,
+        lb=np.r_[program.lb, -length],
+        ub=np.r_[program.ub, np.inf],
+        length=length,
     )
 
-    def lifted(found: Site) -> Site:
-        point = relaxed.at(np.r_[found.x, (found.c[:rows] / sizes).max(initial=0) + 0.1 * length])
+    def lifted(found: Point) -> Point:
+        point = relaxed.at(np.r_[found.x, (found.c[:rows] / sizes).max(initial=0) + _FIRST_SLACK * length])
         assert point is not None
         return point
 
-    def original(found: Site) -> Site:
-        return program.at(found.x[:-1]) or site
+    def original(found: Point) -> Point:
+        return program.at(found.x[:-1]) or point
 
-    helper = monitor.helper(_RTOL)
+    helper, equalities = monitor.helper(_RTOL), Equalities(A=relaxed.A, reduce=False)
 
-    def enough(found: Site) -> bool:
+    def is_inside(found: Point) -> bool:
         return is_strictly_feasible(original(found))
 
-    iteration = primal_dual(lifted(site), Equalities(relaxed.A, False), helper, cautious=True)
-    ending = follow(((candidate, True) for candidate in iteration), helper, enough=enough)
+    iteration = primal_dual(lifted(point), equalities, helper, proximal=True)
+    ending = follow(iteration, helper, until=is_inside)
     if ending.status is not Status.optimal:  # Far from feasibility, the barrier method is slower but surer.
-        again = lifted(original(ending.best.site))
+        again = lifted(original(ending.best.point))
         if is_strictly_feasible(again):
             helper.max_iter = helper.nit + _BARRIER_STEPS
-            ending = follow(central_path(again, Equalities(relaxed.A, False), helper), helper, enough=enough)
+            ending = follow(central_path(again, equalities, helper), helper, until=is_inside)
     best = ending.best
     monitor.nit += helper.nit
-    last = original(best.site)
+    last = original(best.point)
     if is_strictly_feasible(last):
-        return PhaseOne(last, True)
-    own_bounds = relaxed.bounds[0] < len(site.x)
+        return PhaseOne(point=last, is_feasible=True)
+    own_bounds = relaxed.bounds.index < len(point.x)
     z = np.r_[best.z[:k] / sizes[:k], best.z[k:rows], best.z[rows:][own_bounds]]
     z[z * np.r_[sizes, last.row_sizes[rows:]] < 10 * _RTOL] = 0
-    return PhaseOne(last, False, (best.y, z) if _proves_infeasibility(last, best.y, z) else None)
+    return PhaseOne(
+        point=last, is_feasible=False, weights=(best.y, z) if _proves_infeasibility(last, best.y, z) else None
+    )
 
 
 def _with_column(M: Matrix, column: Array) -> Matrix:
     return sp.csr_array(sp.hstack([M, column[:, None]])) if sp.issparse(M) else np.c_[M, column]
 
 
-def _proves_infeasibility(site: Site, y: Array, z: Array) -> bool:
-    """Whether the convex z'c + y'(Ax − b) is positive, and too flat to reach zero within 100 times x's size."""
-    A = site.program.A
-    slope = abs(site.force(z) + y @ A).sum()
-    size = z @ site.row_sizes + abs(y) @ abs(A).sum(axis=1)
+def _proves_infeasibility(point: Point, y: Array, z: Array) -> bool:
+    """Say whether the convex z'c + y'(Ax − b) is positive at a point that is as good as its minimum."""
+    A = point.program.A
+    slope = abs(point.weighted_gradient(z) + y @ A).sum()
+    size = z @ point.row_sizes + abs(y) @ abs(A).sum(axis=1)
     level = slope <= _STATIONARY * (
-        size + abs(site.program.functions.hessian(site.x, np.r_[0, z[: site.curved]])).sum() * site.length
+        size + abs(point.program.functions.hessian(point.x, np.r_[0, z[: point.n_nonlinear]])).sum() * point.length
     )
-    return bool(level and z @ site.c + y @ site.miss > site.length * (100 * slope + 10 * _RTOL * size))
+    return bool(
+        level and z @ point.c + y @ point.equality_residual > point.length * (_REACH * slope + 10 * _RTOL * size)
+    )

@@ -7,24 +7,33 @@ import numpy as np
 
 from regsolve import _checks as checks
 from regsolve._types import Array
-from regsolve.optimize._constraints import Constraints, Sides, not_linear, parse_bounds
-from regsolve.optimize._result import Certificate, Names
-from regsolve.optimize.convex._program import Program, Site, UserFunctions
+from regsolve.optimize._constraints import Limits, parse_bounds
+from regsolve.optimize._result import Certificate
+from regsolve.optimize.convex._constraints import Constraints, Limited, not_linear
+from regsolve.optimize.convex._program import Point, Program
 from regsolve.optimize.convex._smooth import OutsideDomain, Smooth
+from regsolve.optimize.convex._user_functions import UserFunctions
 from regsolve.optimize.qp._problem import QP
 
-#: A start is moved off a bound by this share of the size of x, or of the room between two bounds.
-_INSET = 1e-2
+#: A start is moved off a bound by one of these shares of the size of x, or of the room between two bounds: the first
+#: that leaves it in the functions' domain.
+_INSETS = (1e-2, 1e-5, 1e-8)
+#: A constraint is named in a conflict if its weight is over this share of the heaviest.
+_IN_CONFLICT = 1e-7
+#: At the solution, an equality may differ from its linear model by this share of the model's terms.
+_STILL_LINEAR = 1e-8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Statement:
-    """`linear` holds the linear constraints and the bounds on all variables; `order` sorts the inequalities back."""
+    """A program as the caller gave it, with the point from which the methods start."""
 
     constraints: Constraints
     functions: UserFunctions
+    #: The linear constraints and the bounds, on all variables and without an objective.
     linear: QP
-    start: Site
+    start: Point
+    #: Sorts the program's inequalities back into the caller's order.
     order: Array
 
     @classmethod
@@ -34,14 +43,7 @@ class Statement:
         objective, free = Smooth.scalar("fun", fun, jac, hess, box), lb < ub
         x0 = np.where(lb == ub, lb, x0)
         length = abs(x0).max() or min((ub - lb)[free].max(initial=0) or 1.0, 1.0)
-
-        # Inside the bounds if the functions allow it, since many are not differentiable on them.
-        inset = np.where(free, _INSET * np.minimum(np.maximum(length, abs(np.clip(x0, lb, ub))), ub - lb), 0)
-        outside = (x0 <= lb) | (x0 >= ub)
-        starts = [
-            np.where(outside, np.clip(x0, lb + share * inset, ub - share * inset), x0) for share in (1, 1e-3, 1e-6)
-        ]
-        for x in [*starts * bool((outside & free).any()), x0]:
+        for x in _starts(x0, lb, ub, length):
             try:
                 found = Constraints.parse(constraints, x, box)
                 objective = objective.started(x)
@@ -50,60 +52,95 @@ class Statement:
                 if x is x0:
                     raise
 
-        G, h, A, b = found.linear()
-        curved = np.array(found.is_curved, bool)
-        names = Names(
-            [f"x[{j}]" for j in range(len(x))], np.array(found.inequality_names)[~curved].tolist(), found.equality_names
+        G, h, A, b = found.linear.blocks()
+        parts = [Limited(function=objective, limits=Limits.parse("fun", None, 0.0, 1)), *found.nonlinear]
+        functions = UserFunctions(parts=parts, template=x, free=np.flatnonzero(free))
+        fixed = np.where(free, 0.0, x)
+        program = Program(
+            functions=functions,
+            G=G[:, free],
+            h=h - G @ fixed,
+            A=A[:, free],
+            b=b - A @ fixed,
+            lb=lb[free],
+            ub=ub[free],
+            length=max(length, abs(x).max()),
         )
-        functions = UserFunctions(
-            [Sides(objective, np.zeros(1, int), np.ones(1), np.zeros(1)), *found.curved], x, np.flatnonzero(free)
-        )
-        held = np.where(free, 0.0, x)
-        length = max(length, abs(x).max())
-        program = Program(functions, G[:, free], h - G @ held, A[:, free], b - A @ held, lb[free], ub[free], length)
         start = program.at(x[free])
         assert start is not None
-        if not x.any() and len(start.x) and np.any(slack := abs(start.c[: start.curved])):
-            # A start at 0 tells no size, but the curvature of the constraints around it does.
-            bending = abs(functions.hessian(start.x, np.r_[0, 1 / np.where(slack, slack, np.inf)])).max()
-            start = replace(start, program=replace(program, length=min(length, bending**-0.5)))
-        order = np.argsort(np.r_[np.flatnonzero(curved), np.flatnonzero(~curved)])
-        return cls(found, functions, QP.stacked(None, np.zeros(len(x)), G, h, A, b, lb, ub, names), start, order)
+        nonlinear = np.array(found.is_nonlinear, bool)
+        return cls(
+            constraints=found,
+            functions=functions,
+            linear=QP.stacked(None, np.zeros(len(x)), G, h, A, b, lb, ub, found.linear.names()),
+            start=start if x.any() else _with_length_from_curvature(start),
+            order=np.argsort(np.r_[np.flatnonzero(nonlinear), np.flatnonzero(~nonlinear)]),
+        )
 
     @property
-    def approximations(self) -> tuple[str, ...]:
+    def has_freedom(self) -> bool:
+        """Whether the bounds leave any variable room, and none of them cross."""
+        return len(self.start.x) > 0 and bool(np.all(self.linear.lb <= self.linear.ub))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
         missing = [text for part in self.functions.parts for text in part.function.approximated]
         return (f"approximated by finite differences: {', '.join(missing)}",) if missing else ()
 
-    def multipliers(self, site: Site, y: Array, z: Array, objective: float = 1.0) -> tuple[Array, Array]:
-        """z in the caller's order, and z_box for all variables; a fixed one takes whatever force is on it."""
-        rows, free = len(self.order), self.functions.free
+    def multipliers(self, point: Point, y: Array, z: Array, objective: float = 1.0) -> tuple[Array, Array]:
+        """Return z in the caller's order, and z_box for all variables.
+
+        A fixed variable gets the multiplier that cancels the Lagrangian's gradient, where f has the weight `objective`.
+        """
+        rows, free, k = len(self.order), self.functions.free, point.n_nonlinear
         z_box = np.zeros(len(self.linear.q))
         if len(free) < len(z_box):
-            J = np.concatenate(self.functions.whole_jacobian(site.x))
-            z_box -= np.r_[objective, z[: site.curved]] @ J + np.r_[y, z[site.curved : rows]] @ self.linear.C
-        z_box[free] = site.box(z)
+            J = np.concatenate(self.functions.whole_jacobian(point.x))
+            z_box -= np.r_[objective, z[:k]] @ J + np.r_[y, z[k:rows]] @ self.linear.C
+        z_box[free] = point.bound_multipliers(z)
         return z[:rows][self.order], z_box
 
-    def certificate(self, site: Site, y: Array, weights: Array) -> Certificate:
-        z, z_box = self.multipliers(site, y, weights, objective=0.0)
-        heaviness = np.r_[
-            (weights * site.row_sizes)[: len(z)][self.order], abs(y) * abs(site.program.A).sum(axis=1), abs(z_box)
+    def certificate(self, point: Point, y: Array, weights: Array) -> Certificate:
+        """Return the proof of infeasibility that these weights on the constraints give, in the caller's terms."""
+        z, z_box = self.multipliers(point, y, weights, objective=0.0)
+        sizes = np.r_[
+            (weights * point.row_sizes)[: len(z)][self.order], abs(y) * abs(point.program.A).sum(axis=1), abs(z_box)
         ]
-        names = [*self.constraints.inequality_names, *self.constraints.equality_names]
+        names = [*self.constraints.inequality_names, *self.constraints.linear.equality_names]
         names += [self.linear.bound_name(j, weight) for j, weight in enumerate(z_box)]
-        conflict = [names[i] for i in np.argsort(-heaviness, kind="stable") if heaviness[i] > 1e-7 * heaviness.max()]
-        return Certificate(y, z, np.maximum(-z_box, 0), np.maximum(z_box, 0), tuple(conflict))
+        conflict = [names[i] for i in np.argsort(-sizes, kind="stable") if sizes[i] > _IN_CONFLICT * sizes.max()]
+        return Certificate(
+            y=y, z=z, z_lower=np.maximum(-z_box, 0), z_upper=np.maximum(z_box, 0), conflict=tuple(conflict)
+        )
 
     def widened(self, certificate: Certificate) -> Certificate:
-        """A certificate for the linear constraints, with zero weights on the curved ones."""
+        """Extend a certificate for the linear constraints by zero weights on the nonlinear ones."""
         z = np.zeros(len(self.order))
-        z[~np.array(self.constraints.is_curved, bool)] = certificate.z
+        z[~np.array(self.constraints.is_nonlinear, bool)] = certificate.z
         return replace(certificate, z=z)
 
     def confirm_linearity(self, x: Array, residual: float) -> None:
-        """Equalities that were taken to be linear must hold at the solution as well as their models do."""
-        for function, rows, limits in self.constraints.flattened:
-            size = abs(self.linear.C[: self.linear.equalities]).sum(axis=1).max() * max(abs(x).max(), self.start.length)
-            if not np.all(abs(function.values(x)[rows] - limits) <= residual + 1e-8 * size):
-                raise not_linear(function)
+        """Raise unless the equalities that were taken to be linear hold at x as well as their models do."""
+        for part in self.constraints.linearized:
+            row_size = abs(self.linear.C[: self.linear.equalities]).sum(axis=1).max()
+            allowed = residual + _STILL_LINEAR * row_size * max(abs(x).max(), self.start.program.length)
+            if not np.all(abs(part.function.values(x)[part.limits.equal] - part.limits.targets) <= allowed):
+                raise not_linear(part.function)
+
+
+def _starts(x0: Array, lb: Array, ub: Array, length: float) -> list[Array]:
+    """List the starts to try, x0 last. One inside the bounds is best, since many functions are not smooth on them."""
+    outside = ((x0 <= lb) | (x0 >= ub)) & (lb < ub)
+    if not outside.any():
+        return [x0]
+    room = np.minimum(np.maximum(length, abs(np.clip(x0, lb, ub))), ub - lb)
+    return [*(np.where(outside, np.clip(x0, lb + share * room, ub - share * room), x0) for share in _INSETS), x0]
+
+
+def _with_length_from_curvature(start: Point) -> Point:
+    """A start at 0 tells nothing of the size of x, so take that from the curvature of the constraints around it."""
+    slack, program = abs(start.c[: start.n_nonlinear]), start.program
+    if not len(start.x) or not slack.any():
+        return start
+    curvature = abs(program.functions.hessian(start.x, np.r_[0, 1 / np.where(slack, slack, np.inf)])).max()
+    return replace(start, program=replace(program, length=min(program.length, curvature**-0.5)))
