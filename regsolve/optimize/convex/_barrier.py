@@ -148,7 +148,7 @@ class _Model:
             point.program.bounds.index, curvatures[rows:], len(H)
         )
         return cls(
-            centre=point,
+            point=point,
             mu=mu,
             slopes=slopes,
             curvatures=curvatures,

@@ -9,22 +9,19 @@ for which the step is a descent direction when each ν exceeds its new multiplie
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from regsolve import _checks as checks
 from regsolve._types import Array, Matrix
-from regsolve.linalg._equilibrate import rescale
 from regsolve.optimize._monitor import Monitor
 from regsolve.optimize.convex._functions import add
-from regsolve.optimize.convex._newton import MAX_HALVINGS, SHIFTS, Equalities, backtrack, merit_noise, unit_diagonal
+from regsolve.optimize.convex._newton import MAX_HALVINGS, Equalities, backtrack, merit_noise
+from regsolve.optimize.convex._newton_system import Step, newton_system
 from regsolve.optimize.convex._optimality import Candidate, judge
 from regsolve.optimize.convex._program import Point
-from regsolve.optimize.kkt._solvers import Blocks, factored
 from regsolve.optimize.qp import _kernels as kernels
-from regsolve.optimize.qp._problem import stacked_matrices
 
 _TO_BOUNDARY = 0.995
 #: ν over the multiplier. Under 2, a full step along a nonlinear constraint lowers the merit (no Maratos effect).
@@ -33,70 +30,10 @@ _PENALTY = 1.2
 _FIRST_SLACK = 0.1
 #: z·s is kept within this factor of μ.
 _SPREAD = 1e6
-#: The Newton system is refined to this share of its right side.
-_ACCURACY = 1e-12
 #: The gap aimed at is at least these shares of what Newton's method has still to gain, and of the gap that is allowed.
 _SHARE_OF_GAIN, _SHARE_OF_ALLOWED = 0.1, 0.01
 #: ν is at least this share of the old multiplier, however small the new one is.
 _LEAST_PENALTY = 0.1
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Step:
-    dx: Array
-    dy: Array
-    dz: Array
-    ds: Array
-
-
-class _System:
-    """The Newton system at a point, scaled to a unit diagonal and factored."""
-
-    def __init__(self, point: Point, H: Matrix, y: Array, z: Array, s: Array, equalities: Equalities) -> None:
-        program, n, J = point.program, len(point.x), point.J
-        self.point, self.equalities = point, equalities
-        index, sign, A = program.bounds.index, program.bounds.sign, program.A
-        r_x, r_y, r_z = -(point.gradient + y @ A + point.weighted_gradient(z)), -point.equality_residual, -(point.c + s)
-        if equalities.reduce:  # dx = restore + F du, and the bounds become general rows.
-            F, self.restore = equalities.basis, equalities.shortest(r_y)
-            H = self.H = checks.densify("the Hessian", H)
-            r_x, r_y, r_z, self.r_x = (
-                (r_x - H @ self.restore) @ F,
-                r_y[:0],
-                r_z - point.linear_change(self.restore),
-                r_x,
-            )
-            H, J, A, index, sign, n = (
-                F.T @ H @ F,
-                np.vstack([J @ F, sign[:, None] * F[index]]),
-                F[:0, :],
-                index[:0],
-                sign[:0],
-                F.shape[1],
-            )
-        rows, self.p, weight = J.shape[0], A.shape[0], z / s
-        diagonal = H.diagonal() + weight[:rows] @ (J * J) + np.bincount(index, weight[rows:], n)
-        self.columns = d = unit_diagonal(diagonal, abs(point.gradient).max() / point.length)
-        lengths = np.sqrt((A * A) @ d**2)
-        self.rows = np.r_[1 / np.where(lengths, lengths, 1), np.sqrt(weight[:rows]), 1 / d[index]]
-        P, C = stacked_matrices(H, A, J)
-        blocks = Blocks(rescale(P, d, d), rescale(C, self.rows[: C.shape[0]], d), self.p, index, sign)
-        scaled = s * self.rows[self.p :], z / self.rows[self.p :]
-        self.solver = next(
-            filter(None, (factored("auto", blocks, *scaled, shift, shift, beside_numpy=True) for shift in SHIFTS)), None
-        )
-        self.r = np.r_[r_x * d, np.r_[r_y, r_z] * self.rows]
-
-    def step(self, r_s: Array) -> _Step:
-        assert self.solver is not None
-        n, p, accuracy = len(self.columns), self.p, _ACCURACY * (abs(self.r).max() or 1.0)
-        dv, ds, _ = self.solver.refined(self.r, self.solver.solve(self.r, r_s), (accuracy, accuracy))
-        dx, dual = dv[:n] * self.columns, dv[n:] * self.rows
-        dy, dz = dual[:p], dual[p:]
-        if self.equalities.reduce:
-            dx = self.restore + self.equalities.basis @ dx
-            dy = self.equalities.multipliers(self.r_x - self.H @ dx - self.point.weighted_gradient(dz))
-        return _Step(dx=dx, dy=dy, dz=dz, ds=ds / self.rows[p:])
 
 
 def primal_dual(
@@ -118,18 +55,17 @@ def primal_dual(
 
         if proximal:
             H = add(H, sp.csr_array(sp.eye(len(point.x))) * (m * mu / point.length**2))
-        system = _System(point, H, y, z, s, equalities)
-        if system.solver is None:
+        if (solve := newton_system(point, H, y, z, s, equalities)) is None:
             return
-        affine = system.step(-s * z)
+        affine = solve(-s * z)
         r_s, target = kernels.corrector(s, z, affine.ds, affine.dz) if len(s) else (s, 0.0)
         # μ must not run ahead of the nonlinear part: of what Newton's method has still to gain, or of a short step.
         unsettled = _SHARE_OF_GAIN * float(affine.dx @ (H @ affine.dx)) / m
         aim = max(
             target, min(mu, max(unsettled, (1 - length) ** 2 * mu, _SHARE_OF_ALLOWED * candidate.allowed_gap / m))
         )
-        found = _search(point, H, y, z, s, system.step(r_s + (aim - target)), aim, tries=1) if len(s) else None
-        found = found or _search(point, H, y, z, s, system.step(aim - s * z), aim, tries=MAX_HALVINGS)
+        found = _search(point, H, y, z, s, solve(r_s + (aim - target)), aim, tries=1) if len(s) else None
+        found = found or _search(point, H, y, z, s, solve(aim - s * z), aim, tries=MAX_HALVINGS)
         if found is None:
             return
         point, y, z, s, length = found
@@ -147,7 +83,7 @@ def _start(point: Point) -> tuple[Array, Array]:
 
 
 def _search(
-    point: Point, H: Matrix, y: Array, z: Array, s: Array, step: _Step, mu: float, *, tries: int
+    point: Point, H: Matrix, y: Array, z: Array, s: Array, step: Step, mu: float, *, tries: int
 ) -> tuple[Point, Array, Array, Array, float] | None:
     """Return the next iterate and the length of the step, or None if none of `tries` lengths lowers the merit."""
     if not np.isfinite(np.r_[step.dx, step.dz]).all():

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from regsolve import _checks as checks
 from regsolve._types import EPS, Array, Matrix
+from regsolve.linalg._cholesky import NumpyCholesky
 from regsolve.optimize._quadratic_form import is_semidefinite
 from regsolve.optimize.convex._constraints import Limited
 from regsolve.optimize.convex._functions import add
@@ -70,7 +71,7 @@ class UserFunctions:
         H = function.hessian(whole, w)
         H = H if len(x) == len(whole) else H[self.free][:, self.free]
         _require_finite(f"the Hessian of {function.name}", H.data if sp.issparse(H) else H)
-        if is_semidefinite(H, _ROUNDING, beside_numpy=True):
+        if is_semidefinite(H, _ROUNDING, NumpyCholesky):
             return H
         curvatures, directions = np.linalg.eigh(checks.densify("a Hessian", H))
         length = typical_sizes(x).max()

@@ -82,7 +82,7 @@ def planted(seed, units=0):
 def test_planted_optimum(route, seed, units):
     program, x, d = planted(seed, units)
     r = rs.minimize(**program, **route)
-    assert r.status == "optimal"
+    assert (r.status, r.method) in (("optimal", route["method"]), ("optimal", "cholesky"))  # No fallback was needed.
     assert_allclose(r.x * d, x * d, atol=1e-4)
     assert np.all((program["bounds"].lb <= r.x) & (r.x <= program["bounds"].ub))
 
@@ -96,7 +96,7 @@ def test_sums_of_ridge_functions_with_a_minimum_at_zero(rng, route, spectrum):
     A = (U * spectrum) @ V
     f = Separable(lambda u: np.expm1(u) - u, np.expm1, np.exp, A)
     r = rs.minimize(f, 3 * rng.standard_normal(8), **route)
-    assert r.success
+    assert (r.status, r.method) == ("optimal", route["method"])
     assert_allclose(A @ r.x, 0, atol=1e-7)
 
 
@@ -178,7 +178,7 @@ KNOWN = {
 def test_known_programs(route, name):
     program, x = KNOWN[name]
     r = rs.minimize(**program, **route)
-    assert r.status == "optimal"
+    assert (r.status, r.method) == ("optimal", "primal-dual" if name == "no interior" else route["method"])
     assert_allclose(r.x, x, rtol=1e-6, atol=1e-6)
 
 
