@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        arguments = _parser().parse_args(_joined(sys.argv[1:] if argv is None else argv))
+        arguments = _parser().parse_args(_with_negative_numbers_attached(sys.argv[1:] if argv is None else argv))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RegsolveWarning)
             report = arguments.run(arguments)
@@ -61,14 +61,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # The reader has all it wants; keep Python from complaining when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return Exit.SUCCESS
-    except MemoryError:
-        return _fail("error: the problem does not fit in this machine's memory", Exit.BAD_INPUT)
+    except MemoryError as error:
+        return _fail(f"error: the problem does not fit in this machine's memory. {error}", Exit.BAD_INPUT)
     except (ValueError, TypeError, OSError, ImportError) as error:
         return _fail(f"error: {error}", Exit.BAD_INPUT)
 
 
-def _joined(words: Sequence[str]) -> list[str]:
-    """With ``--lower -1e-3`` as ``--lower=-1e-3``, since argparse takes such a number for an option."""
+def _with_negative_numbers_attached(words: Sequence[str]) -> list[str]:
+    """Rewrite ``--lower -1e-3`` as ``--lower=-1e-3``, since argparse takes such a number for an option."""
     joined: list[str] = []
     for word in words:
         if joined and joined[-1].startswith("--") and re.fullmatch(r"-([\d.]+e[+-]?\d+|inf)", word, re.IGNORECASE):

@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> Report:
     )
     if sheet:
         save_plot(solution, sheet, t=problem.t, truth=problem.x)
-    text, fields, _ = describe(solution)
+    report = describe(solution)
     comparison = lines(
         truth=f"the noise is {problem.noise_std:.4g}",
         error=f"{error:.2g} relative to the true x; plain least squares has {plain:.2g}",
@@ -44,5 +44,6 @@ def run(arguments: argparse.Namespace) -> Report:
     )
     title = (make.__doc__ or "").partition(" `noise`")[0]
     return Report(
-        f"{title}\n{text}\n{comparison}", fields | {"error": error, "unregularized_error": plain, "plot": sheet}
+        text=f"{title}\n{report.text}\n{comparison}",
+        fields=report.fields | {"error": error, "unregularized_error": plain, "plot": sheet},
     )

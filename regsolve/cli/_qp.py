@@ -47,4 +47,4 @@ def run(arguments: argparse.Namespace) -> Report:
         "z": dict(zip(problem.inequalities, result.z, strict=True)),
         "z_box": dict(zip(problem.variables, result.z_box, strict=True)),
     }
-    return Report(text, fields, exit_code(result))
+    return Report(text=text, fields=fields, code=exit_code(result))

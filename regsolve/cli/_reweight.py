@@ -1,48 +1,47 @@
-"""Weight the rows of a table so that its means and categories meet targets."""
+"""Weight the rows of a table so that its means, totals and categories meet targets."""
 
 import argparse
+from dataclasses import replace
 from typing import Any
 
-from regsolve.cli._common import Report, add_table_options, exit_code, given, lines, table_options
+import numpy as np
+
+from regsolve.cli._columns import find_column
+from regsolve.cli._common import Report, add_table_options, exit_code, given, lines, read_options
+from regsolve.cli._targets import HEADER, TargetRow, as_categories, as_category, read_targets
 from regsolve.entropy._reweight import reweight
-from regsolve.io._tables import numeric_column, read_table, require_column
+from regsolve.io._tables import EmptyCell, ReadOptions, Table, open_table
 from regsolve.io._write import check_output, write_table
 from regsolve.optimize.convex._functions import DIVERGENCES
 
 NAME = "reweight"
-_TARGET_COLUMNS = ("column", "category", "target", "low", "high")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", metavar="DATA", help="a table with a header")
-    parser.add_argument(
-        "targets", metavar="TARGETS", help=f"a table with some of the columns {', '.join(_TARGET_COLUMNS)}"
-    )
+    parser.add_argument("targets", metavar="TARGETS", help=f"a table with some of the columns {', '.join(HEADER)}")
     parser.add_argument("-o", "--output", metavar="FILE", help="write the weights, if the targets are met")
     parser.add_argument("--weights", metavar="COLUMN", help="the design weights")
     parser.add_argument("--bounds", nargs=2, type=float, metavar=("LOW", "HIGH"), help="limits on the weight ratio")
     parser.add_argument("--divergence", choices=DIVERGENCES)
-    add_table_options(parser)
+    parser.add_argument(
+        "--missing", choices=["error", "keep"], help="keep lets rows with no answer keep their share of the weight"
+    )
+    add_table_options(parser, skip="pass over the first N lines of DATA; a second --skip is for TARGETS")
 
 
 def run(arguments: argparse.Namespace) -> Report:
-    import pandas as pd
-
     if arguments.output:
         check_output(arguments.output, [arguments.data, arguments.targets])
-    reading = table_options(arguments)
-    data = read_table(arguments.data, **reading | {"header": reading["header"] is not False})
-    targets = _targets(
-        read_table(arguments.targets, **reading | {"header": True, "index": False}), data, arguments.targets
+    options, (data_skip, targets_skip) = read_options(arguments), [*arguments.skip, 0, 0][:2]
+    data = _open(arguments.data, replace(options, header=options.header is not False, skip=data_skip))
+    rows = read_targets(_open(arguments.targets, replace(options, header=True, index=False, skip=targets_skip)), data)
+    frame, targets, totals, design = _problem(data, rows, arguments)
+    found = reweight(
+        frame, targets, totals=totals, weights=design, **given(arguments, "bounds", "divergence", "missing")
     )
-    columns = {
-        name: (require_column if isinstance(wanted, dict) else numeric_column)(data, name)
-        for name, wanted in targets.items()
-    }
-    design = None if arguments.weights is None else numeric_column(data, arguments.weights)
-    found = reweight(pd.DataFrame(columns), targets, weights=design, **given(arguments, "bounds", "divergence"))
     if arguments.output and found.success:
-        write_table(found.weights.to_frame(), arguments.output, index=not isinstance(data.index, pd.RangeIndex))
+        write_table(found.weights.to_frame(), arguments.output, index=data.has_labels)
 
     text = lines(status=f"{found.status}: {found.message}")
     if found.success:
@@ -54,49 +53,60 @@ def run(arguments: argparse.Namespace) -> Report:
     fields = {name: getattr(found, name) for name in ("status", "message", "effective_sample_size")}
     fields |= {"table": found.table.reset_index().to_dict("records"), "weights": found.weights.tolist()}
     return Report(
-        f"{text}\n{found.table.to_string(na_rep='')}",
-        fields | {"certificate": found.result.certificate},
-        exit_code(found.result),
+        text=f"{text}\n{found.table.to_string(na_rep='')}",
+        fields=fields | {"certificate": found.result.certificate},
+        code=exit_code(found.result),
     )
 
 
-def _targets(table: Any, data: Any, path: str) -> dict[str, Any]:
-    """A row without a category is a mean. It has a `target`, or a `low`, a `high` or both."""
+def _open(path: str, options: ReadOptions) -> Table:
+    table = open_table(path, options)
+    if not isinstance(table, Table):
+        raise ValueError(f"{path} holds a bare matrix; give a table with a header, as text or .xlsx")
+    return table
+
+
+def _problem(data: Table, rows: list[TargetRow], arguments: argparse.Namespace) -> tuple[Any, Any, Any, Any]:
+    """Read the columns that are needed, and return the frame, targets, totals and weights for `reweight`."""
     import pandas as pd
 
-    table.columns = [str(name).lower() for name in table.columns]
-    if unknown := [name for name in table.columns if name not in _TARGET_COLUMNS]:
-        raise ValueError(
-            f"{path} has the unknown column {unknown[0]!r}; its header may hold {', '.join(_TARGET_COLUMNS)}"
-        )
-    names = require_column(table, "column").astype(str)
-    numbers = {key: numeric_column(table, key, empty_ok=True) for key in ("target", "low", "high") if key in table}
-    targets: dict[str, Any] = {}
-    for i, name in enumerate(names):
-        target, low, high = (
-            None if key not in numbers or pd.isna(value := numbers[key].iloc[i]) else value
-            for key in ("target", "low", "high")
-        )
-        if (target is None) == (low is None and high is None):
-            raise ValueError(f"{path}: give either a target or a range (low, high) for {name!r} in entry {i + 1}")
-        wanted = (low, high) if target is None else target
-        category = table["category"].iloc[i] if "category" in table else None
-        owner, key = (
-            (targets, name)
-            if pd.isna(category)
-            else (targets.setdefault(name, {}), _as_in(require_column(data, name), category))
-        )
-        if not isinstance(owner, dict) or key in owner:
-            raise ValueError(f"{path}: entry {i + 1} gives {name!r} a second target")
-        owner[key] = wanted
-    return targets
-
-
-def _as_in(column: Any, category: Any) -> Any:
-    """A category as the data's column spells it: one table may have read as numbers what the other read as text."""
-    if column.dtype.kind not in "biuf":
-        return category if isinstance(category, str) else f"{category:.15g}"
+    numeric = list(dict.fromkeys(row.columns[0] for row in rows if not row.categories))
+    categorical = list(dict.fromkeys(j for row in rows if row.categories for j in row.columns))
+    design = [] if arguments.weights is None else [find_column(data, arguments.weights)]
+    labels = data.columns[:1] if data.has_labels else []
+    answers = {*numeric, *categorical} - {*design}
     try:
-        return float(category)
-    except ValueError:
-        return category
+        values, texts = data.read(
+            numeric + design,
+            categorical + labels,
+            gaps=(answers if arguments.missing == "keep" else set()) | ({*labels} - answers),
+        )
+    except EmptyCell as error:
+        if error.column not in answers:
+            raise
+        raise ValueError(f"{error}, or give --missing keep") from None
+
+    name_of = {j: data.names.get(j) or f"column {j + 1}" for j in data.columns}
+    columns: dict[int, Any] = {}
+    for j, cells in zip(categorical, texts, strict=False):
+        named = {cell for row in rows for k, cell in zip(row.columns, row.categories, strict=False) if k == j}
+        columns[j] = as_categories(cells, named, data.notation)
+    columns |= dict(zip(numeric, values.T, strict=False))
+    index = data.as_index(texts[-1]) if labels else pd.RangeIndex(len(values))
+    frame = pd.DataFrame({name_of[j]: column for j, column in columns.items()}, index)
+
+    targets: dict[Any, Any] = {}
+    totals: dict[Any, Any] = {}
+    for row in rows:
+        names = tuple(name_of[j] for j in row.columns)
+        key: Any = names if len(names) > 1 else names[0]
+        owner = totals if row.is_total else targets
+        if row.categories:
+            found = tuple(
+                as_category(cell, columns[j], row.notation) for j, cell in zip(row.columns, row.categories, strict=True)
+            )
+            owner, key = targets.setdefault(key, {}), found if len(found) > 1 else found[0]
+        if not isinstance(owner, dict) or key in owner:
+            raise ValueError(f"{row.place}: gives {' * '.join(names)!r} a second target; remove one")
+        owner[key] = row.wanted
+    return frame, targets, totals, np.array(values[:, -1]) if design else None

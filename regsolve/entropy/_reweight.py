@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +13,8 @@ from regsolve._labels import align
 from regsolve._types import Array
 from regsolve.entropy._minimize_kl import KL_RTOL, KLResult, solve_kl
 from regsolve.entropy._outcomes import Outcomes
+from regsolve.entropy._targets import Margin, NumericTarget, column_of, parse_numeric, parse_range, parse_target
+from regsolve.entropy._units import Units, possible_units
 from regsolve.optimize._monitor import Monitor
 from regsolve.optimize._result import Status
 from regsolve.optimize.convex._functions import DIVERGENCES
@@ -20,8 +22,6 @@ from regsolve.optimize.convex._functions import DIVERGENCES
 if TYPE_CHECKING:
     import pandas as pd
 
-#: Margins given as counts must add up to the same total to within this share of it.
-_SAME_TOTAL = 1e-9
 #: Past this many numbers, the indicator rows of categories are stored sparse.
 _DENSE_ENTRIES = 2**25
 
@@ -37,8 +37,11 @@ class Reweighting:
         do. They are NaN if the targets cannot be met.
     table
         For each column and category: `before`, `target` (or `low` and `high`) and `after`, in the target's own terms.
-    status, success, message, effective_sample_size, warnings
+        A target that was rescaled is shown as it was used.
+    status, success, message, effective_sample_size
         As in `result`, the `KLResult` for the normalized weights.
+    warnings
+        Those of `result`, and notes on how the targets were understood.
     """
 
     weights: "pd.Series"
@@ -54,19 +57,18 @@ class Reweighting:
         return f"Reweighting(status='{self.status}', effective_sample_size={self.effective_sample_size:.1f})"
 
 
-class _Target(NamedTuple):
-    """`values` has a number for each row, or for a category the positions of its rows."""
+@dataclass(frozen=True, kw_only=True)
+class _Constraint:
+    """It asks that low ≤ scale · Σ values[k] x[rows[k]] ≤ high, where the weights x add up to 1."""
 
     column: Hashable
     category: Any
+    name: str
+    rows: Array
     values: Array
     low: float
     high: float
-    is_count: bool = False
-
-    @property
-    def name(self) -> str:
-        return f"mean of {self.column}" if self.category is None else f"{self.column} = {self.category}"
+    scale: float
 
 
 def reweight(
@@ -76,22 +78,30 @@ def reweight(
     weights: Any = None,
     bounds: Any = None,
     divergence: str = "entropy",
+    totals: Mapping[Any, Any] | None = None,
+    missing: str = "error",
 ) -> Reweighting:
-    """Weights for the rows of `frame` that meet the targets and stay as close as they can to the design weights.
+    """Find weights for the rows of `frame` that meet the targets and stay closest to the design weights.
 
     Parameters
     ----------
     frame : DataFrame
     targets : mapping from column names
-        To a mean, or to a mapping from categories to shares or counts. Any of those may be a range ``(low, high)``,
-        with None for an open end. A column's values are counts if one of them exceeds 1. The population is then the
-        sum of a margin that lists all its categories, or else that of the design weights.
+        To a mean, or to a mapping from categories to shares, percentages or counts. Any of those may be a range
+        ``(low, high)``, with None for an open end. A tuple of names, with tuples of categories, gives a joint margin.
+        Numbers above 1 are counts where that makes sense, and otherwise percentages; ``"55%"`` is always one. A margin
+        that misses its sum only by rounding is rescaled, with a warning.
     weights : column name, Series or array_like, optional
         The design weights; equal by default.
     bounds : (low, high), optional
         Limits on the ratio of each weight to its design weight or, without those, to the mean weight.
     divergence : {"entropy", "likelihood"}
         Raking and entropy balancing, or empirical likelihood.
+    totals : mapping from column names, optional
+        To the weighted sum of a numeric column, or a range. The population must be known from counts or `weights`.
+    missing : {"error", "keep"}
+        With "keep", the rows that lack an answer in a column keep their share of the design weight, and the column's
+        targets apply to the others.
 
     Returns
     -------
@@ -106,133 +116,138 @@ def reweight(
     """
     import pandas as pd
 
-    entropy = checks.choice("divergence", divergence, DIVERGENCES) == "entropy"
+    checks.choice("divergence", divergence, DIVERGENCES)
+    checks.choice("missing", missing, ("error", "keep"))
+    totals = {} if totals is None else totals
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"frame must be a pandas DataFrame, not {type(frame).__name__}")
-    if not isinstance(targets, Mapping | pd.Series):
-        raise TypeError(f"targets must map column names to means or to categories, not be a {type(targets).__name__}")
-    if (n := len(frame)) == 0:
+    for name, given in (("targets", targets), ("totals", totals)):
+        if not isinstance(given, Mapping | pd.Series):
+            raise TypeError(f"{name} must map column names to their targets, not be a {type(given).__name__}")
+    if len(frame) == 0:
         raise ValueError("frame has no rows")
-    given = _column(frame, weights) if isinstance(weights, str) else align("weights", weights, frame.index, "the frame")
-    design = np.ones(n) if given is None else checks.vector("weights", given, n)
-    p = checks.probabilities("weights", design)
+    design = _design_weights(frame, weights)
+    prior = checks.probabilities("weights", design)
+    design_total = None if weights is None else float(design.sum())
+    parsed = [parse_target(frame, key, wanted, missing) for key, wanted in targets.items()]
+    parsed += [parse_numeric(frame, name, wanted, missing, is_total=True) for name, wanted in totals.items()]
+    margins = [target for target in parsed if isinstance(target, Margin)]
 
-    margins = [_targets_for(_column(frame, column), wanted) for column, wanted in targets.items()]
-    total = _population(margins, n, None if given is None else design.sum())
-    goals = [goal for margin in margins for goal in margin]
-    units = np.array([total if goal.is_count else 1.0 for goal in goals])
-    low, high = (np.array([getattr(goal, side) for goal in goals]) / units for side in ("low", "high"))
-    C = _matrix(goals, n)
-    equal, above, below = (
-        np.flatnonzero(mask) for mask in (low == high, (low < high) & (high < np.inf), (low < high) & (low > -np.inf))
-    )
-    sides, order = np.r_[high[equal], high[above], -low[below]], np.r_[equal, above, below]
-    A, G = C[equal], sp.vstack([C[above], -C[below]], format="csc")
-    if len(sides) * n <= _DENSE_ENTRIES:
-        A, G = A.toarray(order="C"), G.toarray(order="C")
-    outcomes = Outcomes.split(A, G, sides, p, *_limits(bounds, p * (1 if given is None else design.sum() / total)))
-    result = solve_kl(outcomes, sides, [goals[i].name for i in order], len(equal), entropy, Monitor(KL_RTOL))
-
-    if result.certificate is not None and result.certificate.conflict == ("the bounds",):
-        mean = 1 if given is None else total / design.sum()
-        result = replace(
-            result,
-            message=f"the weight ratios must average {mean:.4g} to reach the total, which bounds={bounds} rule out",
-        )
-    x = np.full(n, np.nan) if result.status is Status.infeasible else result.x
-    index = pd.MultiIndex.from_arrays(
-        [[g.column for g in goals], ["" if g.category is None else g.category for g in goals]],
-        names=["column", "category"],
-    )
-    columns = {"before": C @ p, "target": np.where(low == high, high, np.nan), "low": low, "high": high, "after": C @ x}
-    table = pd.DataFrame({name: values * units for name, values in columns.items()}, index)
-    table = table.drop(columns=["low", "high"]) if np.all(low == high) else table
-    doubts = result.warnings + (() if result.success else (f"the weights do not meet the targets: {result.message}",))
-    emit(doubts)
-    found = pd.Series(x * total, frame.index, name="weight")
-    return Reweighting(
-        found, table, result.status, result.success, result.message, result.effective_sample_size, doubts, result
-    )
-
-
-def _column(frame: "pd.DataFrame", name: Hashable) -> "pd.Series":
-    if (found := list(frame.columns).count(name)) != 1:
-        fault = "more than one column" if found else "no column"
-        raise ValueError(f"the frame has {fault} {name!r}; its columns are {', '.join(map(repr, frame.columns))}")
-    column = frame[name]
-    if column.isna().any():
-        raise ValueError(
-            f"column {name!r} is NaN in row {column.index[column.isna()].tolist()[0]!r}; fill or drop such rows"
-        )
-    return column
-
-
-def _range(name: str, wanted: Any) -> tuple[float, float]:
-    if not isinstance(wanted, tuple | list):
-        return (value := float(checks.vector(name, wanted, 1)[0])), value
-    if len(wanted) != 2:
-        raise ValueError(f"{name} must be a number or a range (low, high), not {wanted!r:.40}")
-    low, high = checks.bound(name, wanted[0], 1, -np.inf)[0], checks.bound(name, wanted[1], 1, np.inf)[0]
-    if low > high:
-        raise ValueError(f"{name} is the empty range {tuple(wanted)}; give the lower end first")
-    return float(low), float(high)
-
-
-def _targets_for(column: "pd.Series", wanted: Any) -> list[_Target]:
-    name = column.name
-    if not (isinstance(wanted, Mapping) or checks.is_pandas(wanted)):
-        if column.dtype.kind not in "biuf":
-            raise TypeError(
-                f"column {name!r} is not numeric, so it has no mean; give its target as {{category: share}}"
-            )
-        return [
-            _Target(name, None, checks.vector(f"column {name!r}", column), *_range(f"the target of {name!r}", wanted))
-        ]
-    rows, margin = column.groupby(column.to_numpy(), sort=False).indices, []
-    for category, value in wanted.items():
-        low, high = _range(f"the target of {name} = {category}", value)
-        if high < 0:
-            raise ValueError(f"the target of {name} = {category} is negative")
-        if category not in rows and low > 0:
-            known = ", ".join(repr(np.array(key).item()) for key in list(rows)[:12])
+    attempts = []
+    for units in possible_units(margins, design_total, needs_population=len(totals) > 0):
+        if len(totals) and units.population is None and design_total is None:
             raise ValueError(
-                f"column {name!r} has no row in the category {category!r}, which has a target; it holds {known}"
+                "a total needs the size of the population, which shares and percentages do not give; "
+                "give a margin in counts, or design weights that add up to it"
             )
-        margin.append(_Target(name, category, rows.get(category, np.zeros(0, int)), low, high))
-    counts = any(1 < end < np.inf for goal in margin for end in (goal.low, goal.high))
-    return [goal._replace(is_count=counts) for goal in margin]
-
-
-def _population(margins: list[list[_Target]], n: int, design_total: float | None) -> float:
-    counted = [margin for margin in margins if margin and margin[0].is_count]
-    complete = (m for m in counted if sum(len(goal.values) for goal in m) == n and all(g.low == g.high for g in m))
-    totals = {margin[0].column: sum(goal.low for goal in margin) for margin in complete}
-    if totals and np.ptp(list(totals.values())) > _SAME_TOTAL * max(totals.values()):
-        raise ValueError(
-            f"the counts add up to different totals: {', '.join(f'{v:.10g} for {k!r}' for k, v in totals.items())}"
+        population = units.population or design_total or len(frame)
+        constraints = [row for target in parsed for row in _constraints(target, units, population, prior)]
+        mean_ratio = 1.0 if design_total is None else population / design_total
+        result, table = _solve(constraints, prior, bounds, mean_ratio, divergence)
+        failure = () if result.success else (f"the weights do not meet the targets: {result.message}",)
+        x = np.full(len(frame), np.nan) if result.status is Status.infeasible else result.x
+        attempts.append(
+            Reweighting(
+                weights=pd.Series(x * population, frame.index, name="weight"),
+                table=table,
+                status=result.status,
+                success=result.success,
+                message=result.message,
+                effective_sample_size=result.effective_sample_size,
+                warnings=(*units.notes, *result.warnings, *failure),
+                result=result,
+            )
         )
-    if counted and not totals and design_total is None:
-        raise ValueError(
-            f"the targets of {counted[0][0].column!r} exceed 1, so they are counts, but nothing gives the population; "
-            "list all categories of one column, give design weights, or give shares between 0 and 1"
+        if result.success:
+            break
+    found = attempts[-1] if attempts[-1].success else attempts[0]
+    emit(found.warnings)
+    return found
+
+
+def _design_weights(frame: "pd.DataFrame", weights: Any) -> Array:
+    if weights is None:
+        return np.ones(len(frame))
+    is_name = np.isscalar(weights) or isinstance(weights, tuple)
+    if isinstance(weights, str) or (is_name and weights in list(frame.columns)):
+        return checks.vector(f"column {weights!r}", column_of(frame, weights))
+    return checks.vector("weights", align("weights", weights, frame.index, "the frame"), len(frame))
+
+
+def _constraints(target: Margin | NumericTarget, units: Units, population: float, prior: Array) -> list[_Constraint]:
+    """State a target for the rows that answered, and hold the others to their share of the prior."""
+    column, unanswered = target.column, float(prior[target.unanswered].sum())
+    if not np.delete(prior, target.unanswered).any():
+        raise ValueError(f"no row with a design weight has an answer in column {column!r}; remove its target")
+
+    def share(category: Any, name: str, rows: Array, low: float, high: float, scale: float) -> _Constraint:
+        ones = np.ones(len(rows))
+        return _Constraint(
+            column=column, category=category, name=name, rows=rows, values=ones, low=low, high=high, scale=scale
         )
-    return next(iter(totals.values()), design_total or float(n))
+
+    if isinstance(target, Margin):
+        unit, found = units.of_margin[column], []
+        for category, wanted in target.wanted.items():
+            rows = target.rows.get(category, np.zeros(0, int))
+            low, high = (end * (unit.whole / unit.divisor) for end in (wanted.low, wanted.high))
+            found.append(share(category, f"{column} = {category}", rows, low, high, unit.whole / (1 - unanswered)))
+    else:
+        constraint = _Constraint(
+            column=column,
+            category="(total)" if target.is_total else "",
+            name=f"{'total' if target.is_total else 'mean'} of {column}",
+            rows=np.arange(len(prior)),
+            values=target.values,
+            low=target.wanted.low,
+            high=target.wanted.high,
+            scale=(population if target.is_total else 1.0) / (1 - unanswered),
+        )
+        found = [constraint]
+    if len(target.unanswered):
+        found.append(share("(missing)", f"{column} is missing", target.unanswered, unanswered, unanswered, 1.0))
+    return found
 
 
-def _matrix(goals: list[_Target], n: int) -> Any:
-    columns = [np.arange(n) if goal.category is None else goal.values for goal in goals]
-    values = [goal.values if goal.category is None else np.ones(len(goal.values)) for goal in goals]
-    starts = np.cumsum([0, *map(len, columns)])
-    return sp.csr_array(
-        (np.concatenate([np.zeros(0), *values]), np.concatenate([np.zeros(0, int), *columns]), starts), (len(goals), n)
-    )
+def _solve(
+    constraints: list[_Constraint], prior: Array, bounds: Any, mean_ratio: float, divergence: str
+) -> tuple[KLResult, "pd.DataFrame"]:
+    """Find the normalized weights, and tabulate the targets. `mean_ratio` is the population over the design's total."""
+    import pandas as pd
+
+    values = np.concatenate([np.zeros(0), *(row.values for row in constraints)])
+    positions = np.concatenate([np.zeros(0, int), *(row.rows for row in constraints)])
+    starts = np.cumsum([0, *(len(row.rows) for row in constraints)])
+    C = sp.csr_array((values, positions, starts), (len(constraints), len(prior)))
+    low, high, scale = np.array([(row.low, row.high, row.scale) for row in constraints]).reshape(-1, 3).T
+
+    equal = np.flatnonzero(low == high)
+    capped, floored = (np.flatnonzero((low < high) & np.isfinite(end)) for end in (high, low))
+    order = np.r_[equal, capped, floored]
+    rhs = np.r_[high[equal], high[capped], -low[floored]] / scale[order]
+    A, G = C[equal], sp.vstack([C[capped], -C[floored]], format="csc")
+    if len(rhs) * len(prior) <= _DENSE_ENTRIES:
+        A, G = A.toarray(order="C"), G.toarray(order="C")
+    outcomes = Outcomes.split(A, G, rhs, prior, *_limits(bounds, prior / mean_ratio))
+    names = [constraints[i].name for i in order]
+    result = solve_kl(outcomes, rhs, names, len(equal), divergence == "entropy", Monitor(KL_RTOL))
+    if result.certificate is not None and result.certificate.conflict == ("the bounds",):
+        message = f"the weight ratios must average {mean_ratio:.4g} to reach the total, which bounds={bounds} rule out"
+        result = replace(result, message=message)
+
+    labels = [[row.column for row in constraints], [row.category for row in constraints]]
+    index = pd.MultiIndex.from_arrays([pd.Index(level, tupleize_cols=False) for level in labels])
+    after = np.nan if result.status is Status.infeasible else scale * (C @ result.x)
+    columns = {"before": scale * (C @ prior), "target": np.where(low == high, high, np.nan)}
+    columns |= {} if np.all(low == high) else {"low": low, "high": high}
+    return result, pd.DataFrame(columns | {"after": after}, index.set_names(["column", "category"]))
 
 
 def _limits(bounds: Any, base: Array) -> tuple[Array, Array]:
-    """A row with no design weight keeps none."""
+    """Turn bounds on the ratio to `base` into bounds on the weights. A row with no design weight gets none."""
     if bounds is None and base.all():
         return np.zeros(0), np.zeros(0)
     if bounds is not None and not isinstance(bounds, tuple | list):
         raise TypeError(f"bounds must be a range (low, high) for the ratio of the weights, not {bounds!r:.40}")
-    low, high = _range("bounds", (None, None) if bounds is None else bounds)
-    return max(low, 0) * base, np.multiply(high, base, out=np.zeros_like(base), where=base > 0)
+    ratio = parse_range("bounds", (None, None) if bounds is None else bounds)
+    return max(ratio.low, 0) * base, np.multiply(ratio.high, base, out=np.zeros_like(base), where=base > 0)

@@ -6,6 +6,7 @@ import re
 import struct
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,40 +15,22 @@ import scipy.io
 import scipy.sparse
 from numpy.lib import format as npy
 
-from regsolve.io._source import (
-    MAX_BYTES,
-    MAX_DIMENSION,
-    MAX_ENTRIES,
-    check_bytes,
-    check_input,
-    read_bytes,
-    read_text,
-    reading,
-    shown,
-)
+from regsolve.io import _source
+from regsolve.io._source import PIECE_BYTES, TextFile, check_bytes, check_input, choose, read_bytes, reading, shown
+
+#: This many entries take 8 GB in double precision, before any factorization.
+_MAX_ENTRIES = 10**9
+#: Even an empty sparse matrix needs a pointer for each row or column.
+_MAX_DIMENSION = 10**8
 
 _MATLAB_NUMERIC = re.compile(r"double|single|logical|sparse|u?int\d+")
 _MATLAB_HEADER_BYTES = 128
 _MATLAB_COMPRESSED = 15
-# Deflate expands at most about a thousandfold, so a piece of this size stays under 70 MB.
-_PIECE_BYTES = 2**16
 
-_INDEX = r"\d++"
+_INDEX, _INTEGER = r"\d++", r"[+-]?\d++"
 _REAL = r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eEdD][+-]?\d++)?"
-_FIELDS = {"real": [_REAL], "double": [_REAL], "complex": [_REAL, _REAL], "integer": [r"[+-]?\d++"], "pattern": []}
-
-
-def choose(path: Path, kind: str, candidates: Sequence[str], choice: str | None) -> str:
-    """The variable or sheet that was asked for, or the only one."""
-    if not candidates:
-        raise ValueError(f"{path}: found no {kind} with a table or matrix in it; check that it is the right file")
-    if choice is None and len(candidates) == 1:
-        return candidates[0]
-    if choice is None or choice not in candidates:
-        problem = f"more than one {kind}" if choice is None else f"no {kind} {choice!r} with data"
-        listed = ", ".join(map(repr, candidates))
-        raise ValueError(f"{path}: found {problem}; choose from {listed}, as in {path}:{candidates[0]}")
-    return choice
+_FIELDS = {"real": [_REAL], "double": [_REAL], "complex": [_REAL, _REAL], "pattern": []}
+_FIELDS |= {"integer": [_INTEGER], "unsigned-integer": [r"\+?\d++"]}
 
 
 def read_npy(path: Path) -> Any:
@@ -66,8 +49,8 @@ def read_npy(path: Path) -> Any:
             return np.atleast_1d(np.load(file, allow_pickle=False))
 
 
-def read_matrix_market(path: Path, encoding: str | None) -> Any:
-    text = read_text(path, encoding)
+def read_matrix_market(file: TextFile) -> Any:
+    path, text = file.path, file.read()
     head = re.match(r"%%MatrixMarket.*\n(?:[ \t]*+(?:%.*)?\n)*+.*\n", text)
     if head is None:
         raise ValueError(f"{path}, line 1: found no %%MatrixMarket banner; name a plain table .txt or .csv")
@@ -97,20 +80,31 @@ def read_mat(path: Path, choice: str | None) -> Any:
         size = _expanded_size(data)
     check_bytes(path, size)
     with reading(path, "MATLAB"):
-        listing = scipy.io.whosmat(io.BytesIO(data))
-    variables = {name: (shape, kind) for name, shape, kind in listing if _MATLAB_NUMERIC.fullmatch(kind)}
+        variables = _numeric_variables(data)
     name = choose(path, "numeric variable", list(variables), choice)
-    shape, kind = variables[name]
+    shape, kind, file = variables[name]
     _check_size(path, shape, 0 if kind == "sparse" else math.prod(map(int, shape)))
     with reading(path, "MATLAB"):
-        matrix = scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name]
+        matrix = scipy.io.loadmat(file, variable_names=[name])[name]
         if scipy.sparse.issparse(matrix) and matrix.format == "csc":
             matrix.check_format(full_check=True)
     return matrix
 
 
+def _numeric_variables(data: bytes) -> dict[str, tuple[Sequence[int], str, io.BytesIO]]:
+    """Return the shape and class of each matrix in a MATLAB file, and a file from which to load it."""
+    whole, variables = io.BytesIO(data), {}
+    is_version_4 = scipy.io.matlab.matfile_version(whole)[0] == 0
+    for _, file in [("", whole)] if is_version_4 else scipy.io.matlab.varmats_from_mat(whole):
+        with suppress(TypeError):  # SciPy cannot list a string or another object, which has no shape.
+            for name, shape, kind in scipy.io.whosmat(file):
+                if _MATLAB_NUMERIC.fullmatch(kind) and name != "__function_workspace__":
+                    variables[name] = shape, kind, file
+    return variables
+
+
 def _expanded_size(data: bytes) -> int:
-    """What the compressed variables of a MATLAB file expand to, counted only as far as the limit."""
+    """Count the bytes to which the compressed variables of a MATLAB file expand, but only as far as the limit."""
     order = {b"IM": "<", b"MI": ">"}.get(data[_MATLAB_HEADER_BYTES - 2 : _MATLAB_HEADER_BYTES])
     start, size = _MATLAB_HEADER_BYTES, 0
     while order and start + 8 <= len(data):
@@ -119,9 +113,9 @@ def _expanded_size(data: bytes) -> int:
         start += 8 + length
         if kind == _MATLAB_COMPRESSED:
             stream = zlib.decompressobj()
-            for k in range(0, len(element), _PIECE_BYTES):
-                size += len(stream.decompress(element[k : k + _PIECE_BYTES]))
-                if size > MAX_BYTES:
+            for k in range(0, len(element), PIECE_BYTES):
+                size += len(stream.decompress(element[k : k + PIECE_BYTES]))
+                if size > _source.MAX_BYTES:
                     return size
     return size
 
@@ -130,8 +124,8 @@ def _check_size(path: Path, shape: Sequence[int], entries: int) -> None:
     declared = f"{path}: declares an array of shape {tuple(map(int, shape))}"
     if len(shape) > 2 or 0 in shape:
         raise ValueError(f"{declared}; save a vector or a matrix with at least one entry")
-    if entries > MAX_ENTRIES or max(shape, default=1) > MAX_DIMENSION:
+    if entries > _MAX_ENTRIES or max(shape, default=1) > _MAX_DIMENSION:
         raise ValueError(
-            f"{declared}, beyond the limit of {MAX_ENTRIES:,} stored entries and {MAX_DIMENSION:,} rows or columns; "
-            "check that the file is not damaged"
+            f"{declared}, beyond the limit of {_MAX_ENTRIES:,} stored entries and {_MAX_DIMENSION:,} rows or columns; "
+            "if that is right, pass the array to the library from Python"
         )

@@ -1,168 +1,208 @@
-"""Which rows of a grid are titles, header and data, and whether its first column holds labels."""
+"""Which rows of a grid are titles, header, units and data, and whether its first column holds labels."""
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from regsolve._errors import emit
-from regsolve.io._cells import MISSING, Notation, is_name, is_number, unescape
+from regsolve.io._cells import BOOLEANS, MISSING, is_name, is_number, unescape
 from regsolve.io._source import shown
-from regsolve.io._text import SAMPLE_ROWS, Grid
+from regsolve.io._text import VOTERS, Grid, Row, commonest
 
-# Consecutive integers that start here are more often column names than data: pandas's default, and years.
+#: Consecutive integers that start here are more often column names than data: pandas's default, and years.
 _NUMBERED_FROM = frozenset({0, *range(1800, 2200)})
-# What pandas leaves above the row labels, the first and the second time a table is saved.
+#: pandas leaves one of these above the row labels, the first and the second time that a table is saved.
 _CORNERS = ("", "Unnamed: 0")
-# What a spreadsheet's last row is called when it sums up the others.
-_TOTALS = frozenset({"total", "totals", "grand total", "sum"})
 
 
-@dataclass(frozen=True)
-class Table:
-    """A rectangle of data cells, by column, with what is needed to point at one in the file."""
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """Where a table lies in a grid. A column is known by its position in the file, from 0."""
 
-    name: str
-    columns: list[Sequence[str]]
-    lines: list[int]
-    offset: int
-    names: list[str] | None
-    labels: Sequence[str] | None
-    corner: str | None
-    notation: Notation
-
-    def place(self, i: int, j: int) -> str:
-        name = f" ({shown(self.names[j])})" if self.names else ""
-        return f"{self.name}, row {self.lines[i]}, column {self.offset + j + 1}{name}"
+    first_line: int
+    columns: list[int]
+    names: dict[int, str]
+    #: The first column holds labels for certain, because the user or an empty corner says so.
+    has_labels: bool
+    #: The first column holds no numbers, so that a matrix can only take it for labels.
+    starts_with_text: bool
 
 
-def lay_out(grid: Grid, header: bool | None, index: bool | None, *, numeric: bool) -> Table:
-    """Find the table in a grid. Where it must be `numeric`, a first column of text can only be row labels."""
-    if not grid.rows:
-        raise ValueError(f"{grid.name}: found no data, only empty rows or comments; check that it is the right file")
-    offset = min(next(j for j, cell in enumerate(row) if cell) for row in grid.rows)
-    rows = [row[offset:] for row in grid.rows] if offset else grid.rows
-    # The commonest length, a tie going to the later rows, less any empty columns on the right.
-    width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
-    declared = width
-    while width > 1 and not any(row[width - 1] for row in rows if len(row) >= width):
-        width -= 1
-
-    first = _skip_titles(grid, rows, width, header)
-    rows, lines = rows[first:], grid.lines[first:]
-    if header is not False and _lacks_corner(rows, width):
-        rows[0] = ["", *rows[0]]
-    for line, row in zip(lines, rows, strict=True):
-        if len(row) < width or any(row[width:]):
-            raise ValueError(
-                f"{grid.name}, row {line}: found {len(row)} cells where other rows have {width}, in "
-                f"{shown(' '.join(row))}; mend the row, or start it with # if it is a comment"
-            )
-    rows = [row[:width] for row in rows]
-
-    names = None
-    has_header = _has_header(f"{grid.name}, row {lines[0]}", rows) if header is None else header
-    commented = [] if header is False else grid.comments.get(lines[0] - 1, [])
-    if len(commented) == width > 1 and all(map(is_name, commented)) and not any(map(is_name, rows[0])):
-        names = commented  # as numpy.savetxt writes a header
-    elif has_header:
-        names, rows, lines = rows[0], rows[1:], lines[1:]
+def lay_out(grid: Grid, header: bool | None, index: bool | None) -> Layout:
+    """Find the table in the sample of a grid. An option that is None is detected."""
+    rows = [row for row in grid.sample if row.may_be_data]
+    if any(is_number(row.cells[0]) for row in rows):  # Among numbers, #1 is no label.
+        rows = [row for row in rows if not row.is_comment]
     if not rows:
+        raise ValueError(f"{grid.name}: found no data, only empty rows or comments; check the file and any --skip")
+    width = declared_width = commonest(len(row.cells) for row in rows)
+    rows = [row for row in rows if not row.is_comment or len(row.cells) == width]
+    while width > 1 and not any(row.cells[width - 1] for row in rows if len(row.cells) >= width):
+        width -= 1
+    rows = _without_titles(grid.name, rows, width, header)
+    if header is not False and _lacks_corner(rows, width):
+        rows[0] = replace(rows[0], cells=["", *rows[0].cells])
+    padded = [row.cells[:width] + [""] * (width - len(row.cells)) for row in rows]
+    columns = [j for j in range(width) if any(cells[j] for cells in padded)]
+    check_shape(grid.name, rows[0], columns or [0], range(0))
+    table = [[cells[j] for j in columns] for cells in padded[:VOTERS]]
+
+    names, start = None, 0
+    if header is not False and not _names_above_numbers(table):
+        names = _commented_header(grid, rows[0].line, len(columns))
+    if names is None and (_has_header(f"{grid.name}, row {rows[0].line}", table) if header is None else header):
+        names, start = table[0], 1
+        if _has_units(table):
+            emit([f"{grid.name}, row {rows[1].line}: skipped {shown(' '.join(rows[1].filled))} as the columns' units"])
+            start = 2
+    if len(rows) == start:
         raise ValueError(f"{grid.name}: found a header and no data; if the only row is data, give --no-header")
+    if names is None and len(columns) < declared_width:
+        emit([f"{grid.name}: skipped a wholly empty column; if it belongs to the table, fill it"])
+    if index and len(columns) == 1:
+        raise ValueError(f"{grid.name}: found one column, so row labels leave no data; give --no-index")
 
-    if names is None and (offset or width < declared):
-        emit([f"{grid.name}: skipped a wholly empty column at the edge; if it belongs to the table, fill it"])
-    columns: list[Sequence[str]] = list(zip(*rows, strict=True))
-    _warn_of_omissions(grid, lines, width, labelled=is_name(columns[0][0]))
-    if rows[-1][0].lower().rstrip(":") in _TOTALS:
-        emit([f"{grid.name}, row {lines[-1]}: {shown(rows[-1][0])} was read as data; remove it if it sums the others"])
-    if index is None:
-        unnamed = names is not None and names[0] in _CORNERS
-        text = numeric and any(map(is_name, columns[0])) and not any(map(is_number, columns[0]))
-        index = width > 1 and (unnamed or text)
-    labels = corner = None
-    if index:
-        if width == 1:
-            raise ValueError(f"{grid.name}: found one column, so row labels leave no data; give --no-index")
-        labels, offset = columns.pop(0), offset + 1
-        if names is not None:
-            corner, names = None if names[0] in _CORNERS else unescape(names[0]), names[1:]
-    if names is not None:
-        names = [unescape(name) or f"column {j}" for j, name in enumerate(names, offset + 1)]
-        name, count = Counter(names).most_common(1)[0]
-        if count > 1:
-            raise ValueError(f"{grid.name}: {count} columns are named {shown(name)}; rename them, or give --no-header")
-    return Table(grid.name, columns, lines, offset, names, labels, corner, grid.notation)
+    has_corner = names is not None and names[0] in _CORNERS and len(columns) > 1
+    first_cells = [cells[columns[0]] for cells in padded[start:]]
+    return Layout(
+        first_line=rows[start - 1].line + 1 if start else rows[0].line,
+        columns=columns,
+        names={} if names is None else _named(grid.name, columns, names),
+        has_labels=has_corner if index is None else index,
+        starts_with_text=any(map(is_name, first_cells)) and not any(map(is_number, first_cells)),
+    )
 
 
-def _skip_titles(grid: Grid, rows: list[list[str]], width: int, header: bool | None) -> int:
-    """Count the leading rows that are words and do not have the shape of the table."""
-    for i, row in enumerate(rows[:-1]):
-        cells = [cell for cell in row if cell]
-        if width == 1:
-            title = len(cells) > 1 or (" " in cells[0] and is_name(rows[i + 1][0]) and is_number(rows[-1][0]))
-        else:
-            title = len(row) < width or any(row[width:]) or cells == row[:1]
-        # Where the data rows begin with text too, a title must be mostly words.
-        words = is_name(cells[0]) and (is_number(rows[-1][0]) or 2 * sum(map(is_name, cells)) > len(cells))
-        if not (title and words and any(map(str.isalpha, cells[0]))):
-            return i
-        if header is not False and _lacks_corner(rows[i : i + SAMPLE_ROWS], width):
-            return i
-        emit([f"{grid.name}, row {grid.lines[i]}: skipped {shown(' '.join(cells))} as a title; a leading # says so"])
-    return len(rows) - 1
+def check_shape(name: str, row: Row, columns: list[int], empty_columns: Sequence[int]) -> None:
+    width = columns[-1] + 1
+    if len(row.cells) < width or any(row.cells[width:]) or any(row.cells[j] for j in empty_columns):
+        raise ValueError(
+            f"{name}, row {row.line}: found {len(row.cells)} cells where other rows fill {len(columns)}, in "
+            f"{shown(' '.join(row.cells))}; mend the row, start it with # if it is a comment, or pass it with --skip"
+        )
 
 
-def _lacks_corner(rows: list[list[str]], width: int) -> bool:
-    """Whether the first row names every column but the row labels, as R writes a table."""
-    top, body = rows[0], rows[1:SAMPLE_ROWS]
+def is_prose(cells: list[str]) -> bool:
+    """Tell whether filled cells begin with a word and are mostly words."""
+    return is_name(cells[0]) and any(map(str.isalpha, cells[0])) and 2 * sum(map(is_name, cells)) > len(cells)
+
+
+def _without_titles(name: str, rows: list[Row], width: int, header: bool | None) -> list[Row]:
+    """Drop the leading rows that are words and do not have the shape of the table."""
+    typical = [row for row in rows[len(rows) // 2 :] if len(row.cells) >= width] or rows
+    used = [j for j, cells in enumerate(zip(*(row.cells for row in typical), strict=False)) if any(cells)] or [0]
+    table_width = len(used)
+    starts_with_numbers = 2 * sum(is_number(row.filled[0]) for row in typical) > len(typical)
+    has_numbers = any(map(is_number, typical[0].filled))
+    full_headers = (row.line for row in rows if len(row.filled) >= table_width and all(map(is_name, row.filled)))
+    header_line = next(full_headers, 0) if has_numbers else 0
+
+    def is_title(i: int) -> bool:
+        cells, filled = rows[i].cells, rows[i].filled
+        if not is_prose(filled[:1] if starts_with_numbers else filled):
+            return False
+        if table_width == 1 and starts_with_numbers:
+            return len(filled) > 1 or (" " in filled[0] and is_name(rows[i + 1].filled[0]))
+        if header is not False and _lacks_corner(rows[i:], width):
+            return False
+        has_corner = not any(cells[: used[0] + 1])
+        is_setting = starts_with_numbers and filled[0].endswith((":", "="))
+        is_alone = len(filled) == 1 and table_width > 1 + has_corner
+        is_above_header = rows[i].line < header_line and len(filled) + has_corner < table_width
+        return len(cells) < width or any(cells[width:]) or is_setting or is_alone or is_above_header
+
+    count = next((i for i in range(len(rows) - 1) if not is_title(i)), len(rows) - 1)
+    if count:
+        more = f" and the lines down to row {rows[count - 1].line}" if count > 1 else ""
+        emit(
+            [f"{name}, row {rows[0].line}: skipped {shown(' '.join(rows[0].filled))}{more} as a title; --skip says so"]
+        )
+    return rows[count:]
+
+
+def _lacks_corner(rows: list[Row], width: int) -> bool:
+    """Tell whether the first row names every column but the row labels, as R writes a table."""
+    top, *body = (row.cells for row in rows[:VOTERS])
     if len(top) != width - 1 or not body or len(body[0]) != width or not body[0][0]:
         return False
     if all(map(is_name, body[0])) and any(map(is_number, body[-1])):
-        return False  # the header is the next row
-    labels = [row[0] for row in body if row]
+        return False  # The header is the next row.
+    labels = [cells[0] for cells in body]
     labelled = all(map(is_name, labels)) or (width > 2 and _counts_from(labels) in (0, 1))
     return labelled and (all(map(is_name, top)) or (width > 2 and _counts_from(top) == 0))
 
 
 def _counts_from(cells: Sequence[str]) -> int | None:
-    """The first of the cells, if they are consecutive integers."""
+    """Return the first of the cells, if they are consecutive integers."""
     if not (cells and cells[0].isdecimal() and len(cells[0]) <= 4):
         return None
     start = int(cells[0])
     return start if all(cell == str(k) for k, cell in enumerate(cells, start)) else None
 
 
-def _has_header(place: str, rows: list[list[str]]) -> bool:
-    """A header has names above the columns of numbers."""
-    top, body = rows[0], rows[1:SAMPLE_ROWS]
+def _numeric_columns(body: list[list[str]]) -> list[int]:
+    """Return the columns, among the first, in which at least half of the given cells are numbers."""
+    columns = zip(*(cells[:VOTERS] for cells in body), strict=True)
+    given = ([cell for cell in column if cell not in MISSING] for column in columns)
+    return [j for j, cells in enumerate(given) if 2 * sum(map(is_number, cells)) >= len(cells) > 0]
+
+
+def _names_above_numbers(table: list[list[str]]) -> list[int]:
+    """Return the numeric columns whose first cell is a name. "true" is one, unless it stands above its like."""
+    top, *body = table
+    return [
+        j
+        for j in _numeric_columns(body)
+        if is_name(top[j]) or (top[j].lower() in BOOLEANS and body[-1][j].lower() not in BOOLEANS)
+    ]
+
+
+def _commented_header(grid: Grid, first_line: int, count: int) -> list[str] | None:
+    """Return the names in a comment just above the data, as numpy.savetxt writes a header."""
+    above, first = ([row for row in grid.sample if row.line == line] for line in (first_line - 1, first_line))
+    if not (above and above[0].is_comment and count > 1 and any(map(is_number, first[0].cells))):
+        return None
+    cells = above[0].cells
+    names = [cells[0] or "#", *cells[1:]] if len(cells) == count else above[0].filled
+    return names if len(names) == count and all(map(is_name, names)) else None
+
+
+def _has_header(place: str, table: list[list[str]]) -> bool:
+    """Tell whether the first row is a header, which has names above the columns of numbers."""
+    top, *body = table
     if not body:
         return all(map(is_name, top))
-    columns = list(zip(*body, strict=True))
-    numeric = [2 * sum(map(is_number, column)) > sum(cell not in MISSING for cell in column) for column in columns]
-    above = [cell for cell, is_numeric in zip(top, numeric, strict=True) if is_numeric]
-    names, numbers = list(filter(is_name, above)), list(filter(is_number, above))
+    numeric, named = _numeric_columns(body), _names_above_numbers(table)
+    numbers = [top[j] for j in numeric if j not in named and is_number(top[j])]
     if top[0] in _CORNERS and all(top[1:]):
-        numbered = _counts_from(top[1:]) == 0 and (len(top) > 2 or _counts_from(columns[0]) == 0)
-        if numbered or not numbers or all(map(is_name, columns[0])):
+        labels = [cells[0] for cells in body]
+        numbered = _counts_from(top[1:]) == 0 and (len(top) > 2 or _counts_from(labels) == 0)
+        if numbered or not numbers or all(map(is_name, labels)):
             return True
         raise ValueError(f"{place}, column 1: empty, in a row that may be a header or data; give --header or fill it")
-    if names and numbers:
+    if named and numbers:
         raise ValueError(
-            f"{place}, column {top.index(names[0]) + 1}: found {shown(names[0])} among numbers; "
-            "correct it if the row is data, or give --header if it names the columns"
+            f"{place}, column {named[0] + 1}: found {shown(top[named[0]])} among numbers; "
+            "correct it if the row is data, give --header if it names the columns, or pass it with --skip"
         )
     if len(numbers) > 1 and _counts_from(numbers) in _NUMBERED_FROM:
         emit([f"{place}: {shown(' '.join(top))} was read as data; give --header if it names the columns"])
-    return bool(names) if above else any(map(is_name, top))
+    return bool(named) if numeric else any(map(is_name, top))
 
 
-def _warn_of_omissions(grid: Grid, lines: list[int], width: int, *, labelled: bool) -> None:
-    """Point out skipped lines that could have been data."""
-    if width == 1 and (gaps := [line for line in grid.gaps if lines[0] < line < lines[-1]]):
-        emit([f"{grid.name}, row {gaps[0]}: skipped an empty row inside a single column; check for a missing value"])
-    if labelled:
-        emit(
-            f"{grid.name}, row {line}: skipped {shown(' '.join(cells))} as a comment; if data, quote its first cell"
-            for line, cells in grid.comments.items()
-            if len(cells) == width and (line > lines[0] or any(map(is_number, cells)))
-        )
+def _has_units(table: list[list[str]]) -> bool:
+    """Tell whether the row under the header has words above the numbers, and no ordinary entry above any text."""
+    if len(table) < 3 or not _names_above_numbers(table[1:]):
+        return False
+    units, numeric = table[1], _numeric_columns(table[2:])
+    above_text = (cell for j, cell in enumerate(units[:VOTERS]) if j not in numeric)
+    is_entry = (cell.lower() not in ("", "-", "unit", "units") and cell[0] not in "([" for cell in above_text)
+    return not any(map(is_number, units)) and not any(is_entry)
+
+
+def _named(name: str, columns: list[int], cells: list[str]) -> dict[int, str]:
+    names = {j: "" if cell in _CORNERS else unescape(cell) for j, cell in zip(columns, cells, strict=True)}
+    for repeated, count in Counter(filter(None, names.values())).most_common(1):
+        if count > 1:
+            raise ValueError(f"{name}: {count} columns are named {shown(repeated)}; rename them, or --skip the header")
+    return names

@@ -134,7 +134,7 @@ def read_mps(path: FilePath) -> QuadraticProgram:
 
 
 def _interval(model: Model, row: str) -> tuple[float, float]:
-    """The values that a row may take, given its type, right-hand side and range."""
+    """Return the least and the greatest value that a row may take, given its type, right-hand side and range."""
     kind, rhs = model.rows[row], model.rhs.get(row, 0.0)
     if kind == "N" or math.isinf(rhs):
         return -math.inf, math.inf

@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from regsolve.io._source import read_text, shown
+from regsolve.io._source import TextFile, shown
 
 # By convention, a bound or right-hand side of this size means that there is none.
 INFINITE = 1e20
@@ -31,7 +31,7 @@ _UNSUPPORTED = {
 
 
 class Model:
-    """The entries of a file, gathered line by line. `line` is the one being read."""
+    """The entries of a file, gathered line by line. `line` is the number of the line being read."""
 
     def __init__(self) -> None:
         self.line = 0
@@ -50,6 +50,8 @@ class Model:
         self._section = ""
         self._sets: dict[str, list[str]] = {}
         self._quadratic_lines: dict[tuple[int, int], int] = {}
+        self._undeclared: dict[str, int] = {}  # The line of each column that was not listed under COLUMNS.
+        self._bounded_twice: list[tuple[int, str]] = []
 
     def read(self, lines: list[str], split: Callable[[str], list[str]]) -> None:
         readers = {
@@ -66,6 +68,7 @@ class Model:
         }
         sections = {"NAME", "ENDATA", *readers, *_UNSUPPORTED}
         for number, line in enumerate(lines, 1):
+            line = self._without_comment(line) if "$" in line else line
             words = line.split()
             if not words or line.startswith("*"):
                 continue
@@ -87,6 +90,17 @@ class Model:
             raise ValueError("the file ends without ENDATA; it may be cut short, so copy it again")
         self._finish()
 
+    def _without_comment(self, line: str) -> str:
+        """Cut a line at the first word that starts with a dollar sign and is no name."""
+        words = list(re.finditer(r"\S+", line))
+        names_a_row = len(words) in (3, 5) and words[1][0] in self.rows
+        for k, word in enumerate(words):
+            is_new_name = (k == 0 and names_a_row) or (k == 1 and self._section in ("ROWS", "BOUNDS"))
+            is_name = word[0] != "$" and (is_new_name or word[0] in self.rows or word[0] in self.columns)
+            if word[0].startswith("$") and not is_name:
+                return line[: word.start()]
+        return line
+
     def _begin(self, section: str, words: list[str]) -> None:
         if section in _UNSUPPORTED:
             raise ValueError(f"{_UNSUPPORTED[section]} ({section}) are not supported; give a plain LP or QP")
@@ -106,6 +120,22 @@ class Model:
         if self.objective is not None and self.rows.get(self.objective) != "N":
             raise ValueError(f"OBJNAME {shown(self.objective)} is not an N row; declare it under ROWS")
         names = list(self.columns)
+        in_quadratic_term = {names[i] for i, _ in self.quadratic}
+        for name, line in self._undeclared.items():
+            if name not in in_quadratic_term:
+                self.line = line
+                raise ValueError(f"unknown column {shown(name)}; give it an entry under COLUMNS")
+        if self._undeclared:
+            self.warnings.append(
+                f"{len(self._undeclared)} variable(s), the first {shown(next(iter(self._undeclared)))}, are in the "
+                "quadratic term but not under COLUMNS, and were added after the others; check the spelling"
+            )
+        if self._bounded_twice:
+            line, name = self._bounded_twice[0]
+            self.warnings.append(
+                f"{len(self._bounded_twice)} bound(s) are repeated, the first for {shown(name)} on line {line}; "
+                "the last value was used, so remove the one that is not meant"
+            )
         for (i, j), value in self.quadratic.items():
             if self.quadratic.get((j, i), 0.0) != value:
                 self.line = self._quadratic_lines[i, j]
@@ -174,7 +204,7 @@ class Model:
         elif kind in ("FR", "MI", "PL"):
             _expect(fields, (2, 3, 4), "a type, a set name and a column")
             # Some writers add a value, which means nothing.
-            unnamed = len(fields) == 3 and fields[1] in self.columns and fields[2] not in self.columns
+            unnamed = len(fields) == 3 and fields[2] not in self.columns and _NUMBER.fullmatch(fields[2].lower())
             names, value = fields[1:2] if unnamed else fields[1:3], 0.0
         else:
             raise ValueError(f"unknown bound type {shown(kind)}; write LO, UP, FX, FR, MI or PL")
@@ -182,9 +212,12 @@ class Model:
         if (value == math.inf and kind != "UP") or (value == -math.inf and kind != "LO"):
             raise ValueError(f"no value of {shown(names[-1])} meets the {kind} bound {value}; give a finite one")
         if self._in_first_set(names[0] if len(names) == 2 else ""):
-            if kind not in ("UP", "PL"):
+            sets_lower, sets_upper = kind not in ("UP", "PL"), kind not in ("LO", "MI")
+            if (sets_lower and j in self.lower) or (sets_upper and j in self.upper):
+                self._bounded_twice.append((self.line, names[-1]))
+            if sets_lower:
                 self.lower[j] = value if kind in ("LO", "FX") else -math.inf
-            if kind not in ("LO", "MI"):
+            if sets_upper:
                 self.upper[j] = value if kind in ("UP", "FX") else math.inf
 
     def _quadratic(self, fields: list[str]) -> None:
@@ -208,9 +241,9 @@ class Model:
             yield row, text
 
     def _index(self, column: str) -> int:
-        if column not in self.columns:
-            raise ValueError(f"unknown column {shown(column)}; give it an entry under COLUMNS")
-        return self.columns[column]
+        if column not in self.columns:  # HiGHS lists no variable that is only in the quadratic term.
+            self._undeclared[column] = self.line
+        return self.columns.setdefault(column, len(self.columns))
 
     def _in_first_set(self, name: str) -> bool:
         """A section may hold several named sets, of which the first counts. A blank name continues the last."""
@@ -223,9 +256,9 @@ class Model:
 
 
 def parse(path: Path) -> Model:
-    lines = read_text(path).split("\n")
+    lines = TextFile(path, remedy_if_large="pass the matrices of so large a problem to solve_qp").read().split("\n")
     failures = []
-    for split in (_free_fields, _fixed_fields):
+    for split in (str.split, _fixed_fields):
         model = Model()
         try:
             model.read(lines, split)
@@ -237,15 +270,9 @@ def parse(path: Path) -> Model:
     raise ValueError(f"{path}, line {line}: {cause}")
 
 
-def _free_fields(line: str) -> list[str]:
-    fields = line.split()
-    # A lone dollar sign begins a comment.
-    return fields[: fields.index("$")] if "$" in fields else fields
-
-
 def _fixed_fields(line: str) -> list[str]:
-    match = _FIXED_FIELDS.fullmatch(line.partition(" $ ")[0].ljust(_FIXED_WIDTH))
-    return [field for field in map(str.strip, match.groups()) if field] if match else _free_fields(line)
+    match = _FIXED_FIELDS.fullmatch(line.ljust(_FIXED_WIDTH))
+    return [field for field in map(str.strip, match.groups()) if field] if match else line.split()
 
 
 def _expect(fields: list[str], counts: tuple[int, ...], what: str) -> None:

@@ -2,30 +2,28 @@
 
 import codecs
 import gzip
+import io
 import os
 import unicodedata
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from regsolve._errors import emit
 
 FilePath = str | os.PathLike[str]
 
-# Text, and whatever a compressed file expands to, is held in memory several times over while it is parsed.
+#: No file may hold or expand to more than this, so that a small damaged archive cannot fill the memory.
 MAX_BYTES = 2**29
-# A cell is a Python string of some 100 bytes until it is converted.
-MAX_CELLS = 30_000_000
-# 8 GB in double precision, before any factorization.
-MAX_ENTRIES = 10**9
-# Even an empty sparse matrix needs a pointer for each row or column.
-MAX_DIMENSION = 10**8
-# Enough of a cell or line to find it in an editor.
-SHOWN_CHARACTERS = 40
-
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = {
+SAVE_AS_NPY = "save large arrays as .npy"
+#: This much of a cell or line is enough to find it in an editor.
+_SHOWN_CHARACTERS = 40
+#: A file is checked in pieces of this size, which stay in the processor's cache.
+PIECE_BYTES = 2**16
+#: UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
     "utf-8-sig": (codecs.BOM_UTF8,),
@@ -40,9 +38,20 @@ def split_choice(path: FilePath) -> tuple[Path, str | None]:
     return Path(path), None
 
 
+def choose(path: Path, kind: str, candidates: Sequence[str], choice: str | None) -> str:
+    """Return the variable or sheet that was asked for, or the only one."""
+    if not candidates:
+        raise ValueError(f"{path}: found no {kind} with a table or matrix in it; check that it is the right file")
+    if choice in candidates or (choice is None and len(candidates) == 1):
+        return choice or candidates[0]
+    problem = f"more than one {kind}" if choice is None else f"no {kind} {choice!r} with data"
+    listed = ", ".join(map(repr, candidates))
+    raise ValueError(f"{path}: found {problem}; choose from {listed}, as in {path}:{candidates[0]}")
+
+
 def shown(text: str) -> str:
     """Quote a piece of a file for a one-line message."""
-    return repr(text if len(text) <= SHOWN_CHARACTERS else text[:SHOWN_CHARACTERS] + "...")
+    return repr(text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + "...")
 
 
 @contextmanager
@@ -50,6 +59,8 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     """Put a library's complaint about a damaged file, which may be of any type, in one line."""
     try:
         yield
+    except MemoryError as error:
+        raise MemoryError(f"Memory ran out while reading {path}. {error}") from error
     except Exception as error:
         cause = " ".join(str(error).split()) or type(error).__name__
         raise ValueError(f"{path}: not a readable {kind} file ({cause}); save it again") from error
@@ -64,58 +75,85 @@ def check_input(path: Path) -> None:
         raise ValueError(f"{path}: no permission to read it; change its permissions")
 
 
-def check_bytes(path: Path, size: int) -> None:
+def check_bytes(path: Path, size: int, remedy: str = SAVE_AS_NPY) -> None:
     if size > MAX_BYTES:
-        raise ValueError(f"{path}: the contents exceed the limit of {MAX_BYTES >> 20} MiB; save large arrays as .npy")
+        raise ValueError(f"{path}: the contents exceed the limit of {MAX_BYTES >> 20} MiB; {remedy}")
 
 
-def check_cells(path: Path, count: int) -> None:
-    if count > MAX_CELLS:
-        raise ValueError(f"{path}: the table exceeds the limit of {MAX_CELLS:,} cells; save large arrays as .npy")
-
-
-def read_bytes(path: Path) -> bytes:
-    """The contents of a file or pipe, expanded if they are gzip, whatever the name."""
+@contextmanager
+def _open_bytes(path: Path) -> Iterator[Any]:
+    """Open a file or pipe, and expand it if it holds gzip, whatever its name."""
     check_input(path)
     with path.open("rb") as file:
         try:
-            data = (gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file).read(MAX_BYTES + 1)
+            yield gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise ValueError(f"{path}: the gzip data is damaged or cut short ({error}); copy it again") from error
-    check_bytes(path, len(data))
-    return data
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    """The text of a file, with no byte-order mark and with every line ended by a line feed."""
-    data = read_bytes(path)
-    codec = encoding or _marked_encoding(data)
-    guessed = None
-    try:
-        text = data.decode(codec or "utf-8")
-    except LookupError:
-        raise ValueError(f"{path}: unknown encoding {encoding!r}; try --encoding utf-8 or cp1252") from None
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        if codec:
-            raise ValueError(f"{path}, line {line}: not valid {codec}; name the right one with --encoding") from None
-        guessed = f"{path}, line {line}: not UTF-8, so read as Windows-1252 (Latin-1); --encoding names another"
-        text = data.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise ValueError(f"{path}: found binary data where text was expected; check the suffix, or give --encoding")
-    if guessed:
-        emit([guessed])
-    text = unicodedata.normalize("NFC", text)  # macOS writes an accent as a character of its own.
-    # DOS programs end a file with Ctrl-Z.
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n") + "\n"
+def read_bytes(path: Path, remedy: str = SAVE_AS_NPY) -> bytes:
+    data = io.BytesIO()
+    with _open_bytes(path) as file:
+        while piece := file.read(PIECE_BYTES):
+            data.write(piece)
+            check_bytes(path, data.tell(), remedy)
+    return data.getvalue()
 
 
-def _marked_encoding(data: bytes) -> str | None:
-    for codec, marks in _MARKS.items():
-        if data.startswith(marks):
+class TextFile:
+    """A file whose encoding and length are known. It can be read many times, and only a pipe is held in memory."""
+
+    def __init__(self, path: Path, encoding: str | None = None, remedy_if_large: str = SAVE_AS_NPY) -> None:
+        self.path, self._remedy = path, remedy_if_large
+        self._piped = None if path.is_file() else read_bytes(path, remedy_if_large)
+        with self._bytes() as file:
+            known = encoding or _marked_encoding(file.read(PIECE_BYTES))
+        self._encoding, self._errors = known or "utf-8", "strict"
+        try:
+            self.line_count = self._count_lines()
+        except LookupError:
+            raise ValueError(f"{path}: unknown encoding {encoding!r}; try --encoding utf-8 or cp1252") from None
+        except UnicodeError as error:
+            if known:
+                raise ValueError(f"{path}: not valid {known} ({error}); name the right one with --encoding") from None
+            self._encoding, self._errors = "cp1252", "replace"
+            self.line_count = self._count_lines()
+            emit([f"{path}: not UTF-8, so read as Windows-1252 (Latin-1); --encoding names another"])
+
+    def _bytes(self) -> Any:
+        return _open_bytes(self.path) if self._piped is None else io.BytesIO(self._piped)
+
+    @contextmanager
+    def open(self) -> Iterator[io.TextIOWrapper]:
+        with self._bytes() as file, io.TextIOWrapper(file, self._encoding, self._errors) as text:
+            yield text
+
+    def read(self) -> str:
+        with self.open() as text:
+            return normalized(text.read()) + "\n"
+
+    def _count_lines(self) -> int:
+        lines, size = 1, 0
+        with self.open() as text:
+            while piece := text.read(PIECE_BYTES):
+                lines, size = lines + piece.count("\n"), size + len(piece)
+                check_bytes(self.path, size, self._remedy)
+                if "\0" in piece:
+                    raise ValueError(f"{self.path}: found binary data, not text; check the suffix, or give --encoding")
+        return lines
+
+
+def normalized(text: str) -> str:
+    """Drop a byte-order mark and the Ctrl-Z with which DOS ends a file, and join the accents that macOS sets apart."""
+    return unicodedata.normalize("NFC", text).lstrip("\ufeff").replace("\x1a", "")
+
+
+def _marked_encoding(start: bytes) -> str | None:
+    for codec, marks in _BYTE_ORDER_MARKS.items():
+        if start.startswith(marks):
             return codec
     # Without a mark, UTF-16 shows in the zero half of every digit and delimiter.
-    even, odd = data[:1024:2].count(0), data[1:1024:2].count(0)
-    if max(even, odd) > len(data[:1024]) / 4 > min(even, odd):
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 > min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None

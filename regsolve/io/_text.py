@@ -1,132 +1,223 @@
-"""From delimited text to a grid of cells."""
+"""From delimited text to rows of cells.
+
+The first lines, the sample, are split cell by cell and decide the dialect. The rest comes in blocks, which pandas'
+compiled reader converts. A block with anything unusual in it, such as a comment or an error, is split like the sample.
+"""
 
 import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from pathlib import Path
-
-import numpy as np
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any
 
 from regsolve._errors import emit
-from regsolve.io._cells import Notation, detect_notation, is_name, is_number
-from regsolve.io._source import check_cells, shown
+from regsolve.io._cells import MISSING, Notation, detect_notation, is_name, is_number
+from regsolve.io._source import TextFile, normalized, shown
 
-# Rows that decide a layout: enough to outvote the titles and a few damaged rows.
-SAMPLE_ROWS = 100
+#: This many rows outvote the titles and a few damaged rows, and this many of a row's cells tell what kind of row it is.
+VOTERS = 100
+#: The sample has this many rows, enough for an instrument's preamble, or fewer if they exceed this many characters.
+_SAMPLE_ROWS, _SAMPLE_CHARACTERS = 500, 2**16
+#: This many lines at either end are always split cell by cell, since headers, totals and footnotes are found there.
+_END_LINES = 12
+#: A block takes some ten times the memory of its numbers while it is read, so a table is cut into this many.
+_BLOCKS = 32
+#: A call of pandas costs as much as reading this many cells, so no block has fewer.
+_BLOCK_CELLS = 2**14
 
-# In order of precedence: commas also occur inside numbers, and spaces inside names.
+# These are in order of precedence: commas also occur inside numbers, and spaces inside names.
 _DELIMITERS = "\t;|, "
 # A spreadsheet's error value, such as #N/A, is a cell and not a comment.
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!)[#%/!]*")
+_NUMBERED_LABEL = re.compile(r"\s*#\d")
+_COMMENT_OR_EMPTY_ROW = re.compile(r'\n(?:[ \t]*[#%!/]|[ \t,;|"]+\n)')
 _DECLARATION = re.compile(r'"?sep=([^\w"\n])"?\n')
-_NOT_PLAIN = re.compile(r"[^0-9eE+.,\t\n -]")
+# Where names contain spaces, the columns are parted by wider gaps, or by every space that no (unit) or [unit] follows.
+_GAPS_BETWEEN_NAMES = re.compile(r"\s{2,}|\t"), re.compile(r"\s++(?![(\[/])(?<!/ )")
 _PAIR = re.compile(r"[+-]?\d+(?:,\d+(?:[eE][+-]?\d+)?)?")
 # Nobody writes a pair of integers as 1,05 or -0,5 or 1,5e-3.
 _FRACTION = re.compile(r",0\d|^-0,|[eE]")
 
+NumberedLine = tuple[int, str]
 
-@dataclass
+
+@dataclass(kw_only=True, slots=True)
+class Row:
+    """The stripped cells of a row. A comment loses its marker, unless that may be part of a label such as #1."""
+
+    line: int
+    cells: list[str]
+    is_comment: bool = False
+
+    @property
+    def filled(self) -> list[str]:
+        return list(filter(None, self.cells))
+
+    @property
+    def may_be_data(self) -> bool:
+        return any(self.cells) and (not self.is_comment or self.cells[0].startswith("#"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dialect:
+    """The delimiter, in which a space stands for any run of blanks, and the usual number of cells in a line."""
+
+    delimiter: str
+    width: int
+
+    def rows(self, name: str, lines: Iterable[NumberedLine], later: Iterable[NumberedLine] = ()) -> Iterator[Row]:
+        """Split the lines, and take as many `later` ones as are needed to finish a quoted cell."""
+        lines = iter(lines)
+        for number, line in lines:
+            line = normalized(line)
+            if comment := _COMMENT.match(line):
+                line = line if _NUMBERED_LABEL.match(line) else line[comment.end() :]
+                cells = _split_leniently(line, self.delimiter)
+            else:
+                try:
+                    cells = _split(chain([line], (text for _, text in chain(lines, later))), self.delimiter)
+                except csv.Error as error:
+                    found = shown(line.strip())
+                    raise ValueError(
+                        f"{name}, row {number}: cannot split {found} ({error}); check its quotes"
+                    ) from None
+            if self.delimiter == " " and len(cells) > self.width and any(map(is_name, cells)):
+                attempts = (gap.split(line.strip()) for gap in _GAPS_BETWEEN_NAMES)
+                cells = next((parts for parts in attempts if len(parts) == self.width), cells)
+            yield Row(line=number, cells=cells, is_comment=bool(comment))
+
+    def read_compiled(self, text: str, decimal: str, numbers: Sequence[int]) -> Any:
+        """Return pandas' reading of the text, or None where that might differ from a reading cell by cell."""
+        import pandas as pd
+
+        unquoted = re.sub(r'"[^"]*"', "q", text)
+        lines = unquoted.removesuffix("\n").split("\n")
+        lines = lines if self.width == 1 else list(filter(None, lines))
+        spaces = self.delimiter == " "
+        widths = {len(line.split()) if spaces else line.count(self.delimiter) + 1 for line in lines}
+        stray_point = decimal == "," and "." in text and re.search(r"\.\d", text)
+        if widths != {self.width} or stray_point or _COMMENT_OR_EMPTY_ROW.search("\n" + text):
+            return None
+        options: dict[str, Any] = {"sep": r"\s+" if spaces else self.delimiter, "decimal": decimal, "header": None}
+        if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
+            options["float_precision"] = "round_trip"  # Their default may be wrong in the last digits.
+        # pandas pays for each column, so a block of nothing but numbers is read as a single one.
+        as_one_column = len(set(numbers)) == self.width and unquoted == text
+        if as_one_column:
+            text, options["dtype"] = "\n".join(text.split()) if spaces else text.replace(self.delimiter, "\n"), float
+            options["na_values"] = MISSING
+        else:
+            options["dtype"] = dict.fromkeys(range(self.width), object) | dict.fromkeys(numbers, float)
+            options["na_values"] = dict.fromkeys(numbers, MISSING)
+        try:
+            frame = pd.read_csv(io.BytesIO(text.encode()), keep_default_na=False, skipinitialspace=True, **options)
+        except ValueError:
+            return None
+        if frame.size != len(lines) * self.width:
+            return None
+        return pd.DataFrame(frame.to_numpy().reshape(-1, self.width), copy=False) if as_one_column else frame
+
+
+@dataclass(frozen=True, kw_only=True)
 class Grid:
-    """The rows of a file that hold something, as stripped text, with their places in the file."""
+    """The rows of a sheet or of a short text, or the first rows of a long text and the way to the others."""
 
     name: str
-    rows: list[list[str]] = field(default_factory=list)
-    lines: list[int] = field(default_factory=list)
-    comments: dict[int, list[str]] = field(default_factory=dict)
-    gaps: list[int] = field(default_factory=list)
-    notation: Notation = field(default_factory=Notation)
-
-    def add(self, line: int, cells: list[str]) -> None:
-        if any(cells):
-            self.rows.append(cells)
-            self.lines.append(line)
-        elif self.rows:
-            self.gaps.append(line)
+    sample: list[Row]
+    notation: Notation
+    rest: "RemainingLines | None" = None
 
 
-def plain_matrix(text: str) -> np.ndarray | None:
-    """The fast path: text that is nothing but a rectangle of finite numbers and leaves no room for doubt."""
-    if _NOT_PLAIN.search(text) or text.isspace() or ("," in text and "." not in text):
-        return None
-    delimiter = "," if "," in text else "\t" if "\t" in text else None
-    try:
-        values = np.loadtxt(io.StringIO(text), delimiter=delimiter, ndmin=2)
-    except ValueError:
-        return None
-    gaps = values.shape[1] == 1 and text.strip().count("\n") >= len(values)
-    counts = values.shape[1] > 1 and (np.diff(values[0]) == 1).all()
-    return values if np.isfinite(values).all() and not gaps and not counts else None
+@dataclass(frozen=True, kw_only=True)
+class RemainingLines:
+    """The lines of a file that follow the first `start`."""
+
+    file: TextFile
+    dialect: Dialect
+    start: int
+
+    def blocks(self) -> Iterator[tuple[str, Iterator[Row]]]:
+        """Yield each block as text and as rows, which are split on demand. The file's end comes as rows alone."""
+        name, stop = str(self.file.path), self.file.line_count - _END_LINES
+        size = max(stop // _BLOCKS, _BLOCK_CELLS // self.dialect.width, 1)
+        with self.file.open() as text:
+            lines = islice(enumerate(text, 1), self.start, None)
+            early_lines = (line for _, line in zip(range(self.start, stop), lines, strict=False))
+            while block := list(islice(early_lines, size)):
+                yield normalized("".join([line for _, line in block])), self.dialect.rows(name, block, lines)
+            yield "", self.dialect.rows(name, lines)
 
 
-def split_text(path: Path, text: str, decimal: str | None) -> Grid:
-    check_cells(path, text.count("\n") + max(map(text.count, "\t;|,")))
-    declared = _DECLARATION.match(text)
-    lines = (text[declared.end() - 1 :] if declared else text).split("\n")
-    content = [line for line in lines if line.strip(_DELIMITERS) and not _COMMENT.match(line)]
-    if declared:
-        delimiter = declared[1]
-    elif _is_decimal_column(path, content, decimal):
-        delimiter, decimal = ";", ","
-    else:
-        delimiter = _detect_delimiter(content[-SAMPLE_ROWS:], decimal, spaces=".csv" not in path.suffixes)
+def split_text(file: TextFile, skip: int, notation: Notation | None) -> Grid:
+    """Work out the dialect and the notation from a sample of the lines that follow the first `skip`."""
+    name, decimal = str(file.path), notation.decimal if notation else None
+    with file.open() as text:
+        lines = islice(enumerate(text, 1), skip, None)
+        head, content = _take_sample(lines, file.line_count)
+        if head and (declared := _DECLARATION.match(normalized(head[0][1]))):
+            delimiter, head = declared[1], head[1:]
+        elif _is_decimal_column(name, content, decimal):
+            delimiter, notation = ";", Notation(decimal=",", separates_thousands=True)
+        else:
+            delimiter = _detect_delimiter(content[-VOTERS:], decimal, spaces=".csv" not in file.path.suffixes)
+        width = commonest(len(_split_leniently(line, delimiter)) for line in content[-VOTERS:] or ["0"])
+        dialect = Dialect(delimiter=delimiter, width=width)
+        sample = list(dialect.rows(name, head, lines))
+        following = next(lines, None)
+    rest = None if following is None else RemainingLines(file=file, dialect=dialect, start=following[0] - 1)
+    if notation is None:
+        # A sample of integers leaves the decimal mark to the first later rows that have one.
+        marks = "." if delimiter == "," else ".,"
+        later = (rows for text, rows in (rest.blocks() if rest else ()) if not text or any(map(text.count, marks)))
+        rows = (row for row in chain(sample, chain.from_iterable(later)) if row.may_be_data)
+        cells = ((row.line, j, cell) for row in rows for j, cell in enumerate(row.cells, 1) if {*cell} & {".", ","})
+        semicolons = delimiter == ";" and width > 1
+        notation = detect_notation(name, islice(cells, VOTERS**2), semicolons=semicolons)
+    return Grid(name=name, sample=sample, notation=notation, rest=rest)
+
+
+def commonest(lengths: Iterable[int]) -> int:
+    """Return the commonest length. A tie goes to the later rows, since titles come first."""
+    return Counter(reversed(list(lengths))).most_common(1)[0][0]
+
+
+def _take_sample(lines: Iterator[NumberedLine], line_count: int) -> tuple[list[NumberedLine], list[str]]:
+    """Return the first lines, and the text of those among them that are neither empty nor comments."""
+    head, content, size = [], [], 0
+    for number, line in lines:
+        head.append((number, line))
+        line = normalized(line).rstrip("\n")
+        if line.strip(_DELIMITERS) and (_NUMBERED_LABEL.match(line) or not _COMMENT.match(line)):
+            content.append(line)
+            size += len(line)
+        is_enough = len(content) >= (_END_LINES if size > _SAMPLE_CHARACTERS else _SAMPLE_ROWS)
+        if is_enough and number < line_count - _END_LINES:
+            break
+    return head, content
+
+
+def _split(lines: Iterable[str], delimiter: str) -> list[str]:
+    """Return the cells of the row that begins with the first of the lines."""
     if delimiter == " ":
-        check_cells(path, len(content) * len(content[-1].split()))
-    grid = Grid(str(path))
-    _fill(grid, lines, delimiter)
-    if decimal:
-        grid.notation = Notation(decimal, grouped=True)
-    elif delimiter == ";" or ('"' if delimiter == "," else ",") in text:
-        cells = (
-            (f"{path}, row {line}, column {j}", cell)
-            for line, row in zip(grid.lines, grid.rows, strict=True)
-            for j, cell in enumerate(row, 1)
-        )
-        grid.notation = detect_notation(cells, semicolons=delimiter == ";" and ";" in text)
-    return grid
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    else:  # The csv module allows spaces before an opening quote but not after a closing one.
+        lines = (re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', line) if '" ' in line else line for line in lines)
+    return list(map(str.strip, next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))))
 
 
-def _fill(grid: Grid, lines: list[str], delimiter: str) -> None:
-    start = 0  # the line on which the current row began; a quoted cell may run over several
-
-    def feed() -> Iterator[str]:
-        nonlocal start
-        for number, line in enumerate(lines, 1):
-            if not start and (comment := _COMMENT.match(line)):
-                grid.comments[number] = _split(line[comment.end() :], delimiter)
-            else:
-                start = start or number
-                yield _trim(line, delimiter) + "\n"
-
+def _split_leniently(line: str, delimiter: str) -> list[str]:
     try:
-        for cells in csv.reader(feed(), delimiter=delimiter, skipinitialspace=True, strict=True):
-            grid.add(start, list(map(str.strip, cells)))
-            start = 0
-    except csv.Error as error:
-        found = shown(lines[start - 1])
-        raise ValueError(f"{grid.name}, row {start}: cannot split {found} ({error}); check its quotes") from None
-
-
-def _trim(line: str, delimiter: str) -> str:
-    if delimiter == " ":
-        return line.replace("\t", " ").strip()
-    # The csv module allows spaces before an opening quote but not after a closing one.
-    return re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', line) if '" ' in line else line
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    try:
-        cells = next(csv.reader([_trim(line, delimiter)], delimiter=delimiter, skipinitialspace=True))
+        return _split([line], delimiter)
     except csv.Error:
-        return [line]
-    return [cell.strip() for cell in cells]
+        return [line.strip()]
 
 
 def _detect_delimiter(sample: list[str], decimal: str | None, *, spaces: bool) -> str:
-    """Of the delimiters that split most lines, the one that leaves the most characters inside numbers."""
-    tables = {mark: [_split(line, mark) for line in sample] for mark in _DELIMITERS}
+    """Of the delimiters that split most lines, return the one that leaves the most characters inside numbers."""
+    tables = {mark: [_split_leniently(line, mark)[:VOTERS] for line in sample] for mark in _DELIMITERS}
     tables = {mark: rows for mark, rows in tables.items() if 2 * sum(len(row) > 1 for row in rows) >= len(rows) > 0}
     if decimal == "," and not any('"' in line for line in sample):
         tables.pop(",", None)
@@ -137,24 +228,23 @@ def _detect_delimiter(sample: list[str], decimal: str | None, *, spaces: bool) -
         values = [row[1:] if not tabs and len(row) > 2 and "".join(row).count(",") > 1 else row for row in words]
         numeric = 2 * sum(len(row) > 1 and all(map(is_number, row)) for row in values) >= len(words)
         if numeric and len(set(map(len, words))) == 1 < len(set(map(len, tabs))):
-            return " "  # tabs that align the columns, however many that takes
+            return " "  # Tabs align the columns, however many that takes.
         if len(tables) == 1 and (spaces or any(is_number(cell) for row in words for cell in row)):
             return " "
         if not numeric or (tabs and len(words[-1]) <= len(tabs[-1])):
             del tables[" "]
 
     def merit(mark: str) -> tuple[int, int]:
-        rows = tables[mark]
-        in_numbers = sum(len(cell) for row in rows for cell in row if is_number(cell))
-        return in_numbers, max(Counter(map(len, rows)).values())
+        in_numbers = sum(len(cell) for row in tables[mark] for cell in row if is_number(cell))
+        return in_numbers, max(Counter(map(len, tables[mark])).values())
 
     return max(tables, key=merit, default="\t")
 
 
-def _is_decimal_column(path: Path, content: list[str], decimal: str | None) -> bool:
-    """Whether lines such as ``1,5`` are one column with decimal commas, and not two columns of integers."""
+def _is_decimal_column(name: str, content: list[str], decimal: str | None) -> bool:
+    """Tell whether lines such as ``1,5`` are one column with decimal commas, and not two columns of integers."""
     named = len(content) > 1 and "," not in content[0] and is_name(content[0].strip())
-    body = content[named:]
+    body = content[1:] if named else content
     if decimal == "." or not all(_PAIR.fullmatch(line.strip()) for line in body):
         return False
     example = next((line.strip() for line in body if "," in line), None)
@@ -163,6 +253,6 @@ def _is_decimal_column(path: Path, content: list[str], decimal: str | None) -> b
     if any(_FRACTION.search(line) for line in body):
         return True
     if named or not all("," in line for line in body):
-        raise ValueError(f"{path}: {shown(example)} may be one number or two; give --decimal , or --decimal .")
-    emit([f"{path}: rows such as {shown(example)} were read as two integers; --decimal , reads them as one number"])
+        raise ValueError(f"{name}: {shown(example)} may be one number or two; give --decimal , or --decimal .")
+    emit([f"{name}: rows such as {shown(example)} were read as two integers; --decimal , reads them as one number"])
     return False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import csv
 import dataclasses
 import enum
@@ -11,7 +12,6 @@ import os
 import re
 import secrets
 import shutil
-import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -56,7 +56,7 @@ def check_output(
 
 @contextmanager
 def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
-    """A binary file that takes the place of `path` only if the block ends without an exception."""
+    """Open a binary file that takes the place of `path` only if the block ends without an exception."""
     check_output(path, suffixes=None)
     target = Path(os.path.realpath(path))
     # Opened by name, since the tempfile module would make it private to its owner.
@@ -74,7 +74,7 @@ def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
 
 
 def write_table(frame: pd.DataFrame, path: FilePath, *, index: bool) -> None:
-    """Write a frame, with its row labels if `index`, in the format that the suffix names.
+    """Write a frame of numbers, with its row labels if `index`, in the format that the suffix names.
 
     A ``.npy`` file takes the numbers alone, a single column as a vector.
     """
@@ -84,45 +84,26 @@ def write_table(frame: pd.DataFrame, path: FilePath, *, index: bool) -> None:
         with atomic_write(path) as file:
             _write_text(frame, file, _DELIMITERS[suffix], index)
         return
-    for name, dtype in frame.dtypes.items():
-        if dtype.kind not in "biufc":
-            raise ValueError(f"{path}: a .npy file cannot hold the text in column {name!r}; write a .csv file")
-    values = frame.to_numpy(dtype=complex if any(dtype.kind == "c" for dtype in frame.dtypes) else float)
+    values = frame.to_numpy()
     with atomic_write(path) as file:
         np.save(file, values[:, 0] if values.shape[1] == 1 else values, allow_pickle=False)
 
 
 def _write_text(frame: pd.DataFrame, file: BinaryIO, delimiter: str, index: bool) -> None:
-    import pandas as pd
-
-    unnamed = frame.columns.equals(pd.RangeIndex(frame.shape[1]))
-    # Numbers pass for column names only as pandas writes them: 0, 1, 2 along both axes, with an empty corner.
-    bare = unnamed and frame.index.names == [None] and frame.index.equals(pd.RangeIndex(len(frame)))
-    names = [escape(str(name), number=not bare) for name in frame.columns]
-    columns = [column for _, column in frame.items()]
+    rows = [[escape(str(name), number=True) for name in frame.columns], *frame.to_numpy().tolist()]
     if index:
-        names[:0] = ["" if name is None else escape(str(name), number=True) for name in frame.index.names]
-        columns[:0] = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
-    # As Python numbers, which are written with the fewest digits that restore them.
-    cells = [[escape(value) if isinstance(value, str) else value for value in column.tolist()] for column in columns]
-    quote = any(isinstance(value, str) and _NEEDS_QUOTES.search(value) for row in (names, *cells) for value in row)
-    pd.DataFrame(dict(enumerate(cells)), dtype=object).to_csv(
-        file,
-        sep=delimiter,
-        header=names if index or not unnamed else False,
-        index=False,
-        quoting=csv.QUOTE_NONNUMERIC if quote else csv.QUOTE_MINIMAL,
-        lineterminator="\n",
-        encoding="utf-8",
-    )
+        labels = [escape(label) if isinstance(label, str) else label for label in frame.index.tolist()]
+        corner = escape(str(frame.index.name or ""), number=True)
+        rows = [[label, *row] for label, row in zip([corner, *labels], rows, strict=True)]
+    texts = [*rows[0], *(row[0] for row in rows if isinstance(row[0], str))]
+    quoting: Any = csv.QUOTE_NONNUMERIC if any(map(_NEEDS_QUOTES.search, texts)) else csv.QUOTE_MINIMAL
+    # Python writes a number with the fewest digits that restore it.
+    text = codecs.getwriter("utf-8")(file)
+    csv.writer(text, delimiter=delimiter, quoting=quoting, lineterminator="\n").writerows(rows)
 
 
 def to_json(obj: object) -> str:
-    """Strict JSON. NaN and infinities become null, and a complex number ``{"real": ..., "imag": ...}``.
-
-    A Series becomes an object keyed by its labels, or a list of its values if the labels are just 0, 1, 2, ... or
-    repeat. A DataFrame becomes an object of such columns.
-    """
+    """Return strict JSON. NaN and infinities become null, and a complex number ``{"real": ..., "imag": ...}``."""
     return json.dumps(_plain(obj), allow_nan=False, indent=2)
 
 
@@ -138,14 +119,7 @@ def _plain(obj: Any) -> Any:
     if isinstance(obj, np.ndarray | np.generic):
         return _plain(obj.tolist())
     if isinstance(obj, Mapping):
-        return {str(_plain(key) if isinstance(key, enum.Enum) else key): _plain(value) for key, value in obj.items()}
+        return {str(key): _plain(value) for key, value in obj.items()}
     if dataclasses.is_dataclass(obj):
         return {f.name: _plain(getattr(obj, f.name)) for f in dataclasses.fields(obj) if not f.name.startswith("_")}
-    if pd := sys.modules.get("pandas"):
-        if obj is pd.NA or obj is pd.NaT:
-            return None
-        if isinstance(obj, pd.DataFrame) or (
-            isinstance(obj, pd.Series) and obj.index.is_unique and not obj.index.equals(pd.RangeIndex(len(obj)))
-        ):
-            return _plain(dict(obj.items()))
     return [_plain(item) for item in obj] if isinstance(obj, Iterable) else str(obj)

@@ -1,4 +1,4 @@
-"""From a sheet of an Excel workbook to a grid of cells."""
+"""From a sheet of an Excel workbook to rows of cells."""
 
 import io
 import warnings
@@ -8,16 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from regsolve._errors import import_extra
-from regsolve.io._arrays import choose
 from regsolve.io._cells import Notation, detect_notation
-from regsolve.io._source import MAX_CELLS, check_bytes, check_cells, read_bytes, reading
-from regsolve.io._text import Grid
+from regsolve.io._source import SAVE_AS_NPY, check_bytes, choose, normalized, read_bytes, reading
+from regsolve.io._text import Grid, Row
 
-# Excel's own limit. A damaged sheet can place a cell on any row, and the rows before it are then made one by one.
-MAX_ROWS = 2**20
+#: This is Excel's own limit. A damaged sheet can place a cell on any row, and the rows before it are made one by one.
+_MAX_ROWS = 2**20
+#: A cell is a Python object of some 100 bytes until it is converted.
+_MAX_CELLS = 30_000_000
 
 
-def read_sheet(path: Path, choice: str | None, decimal: str | None) -> Grid:
+def read_sheet(path: Path, choice: str | None, skip: int, notation: Notation | None) -> Grid:
     openpyxl = import_extra("openpyxl", "xlsx")
     data = read_bytes(path)
     # The zipfile module reads no more of a member than its declared size.
@@ -25,54 +26,44 @@ def read_sheet(path: Path, choice: str | None, decimal: str | None) -> Grid:
         size = sum(member.file_size for member in archive.infolist())
     check_bytes(path, size)
 
-    def load(*, results: bool) -> dict[str, list[tuple[Any, ...]]]:
+    def load(*, results: bool) -> dict[str, dict[tuple[int, int], Any]]:
         with reading(path, ".xlsx"), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, which hold no data
+            warnings.filterwarnings("ignore", module="openpyxl")  # They concern styles, which hold no data.
             with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results)) as book:
                 wanted = [sheet for sheet in book.worksheets if sheet.title == choice] or book.worksheets
-                return {sheet.title: _rows(sheet) for sheet in wanted}
+                return {sheet.title: _filled_cells(sheet, skip) for sheet in wanted}
 
-    sheets = {title: rows for title, rows in load(results=False).items() if any(map(_has_data, rows))}
+    sheets = {title: cells for title, cells in load(results=False).items() if cells}
     title = choose(path, "sheet", list(sheets), choice)
-    name, rows = f"{path}:{title}", sheets[title]
-    width = max(map(len, rows))
-    check_cells(path, width * len(rows))
-    formulas = [(i, j) for i, row in enumerate(rows) for j, value in enumerate(row) if str(value).startswith("=")]
-    if formulas:
+    name, cells = f"{path}:{title}", sheets[title]
+    if any(str(value).startswith("=") for value in cells.values()):
         # A formula that was never calculated keeps its text, so that it is reported and not taken for a blank.
-        typed, rows = rows, load(results=True)[title]
-        for i, j in formulas:
-            if rows[i][j] is None and '""' not in typed[i][j]:
-                rows[i] = (*rows[i][:j], typed[i][j], *rows[i][j + 1 :])
-
-    texts = (
-        (f"{name}, row {i}, column {j}", value.strip())
-        for i, row in enumerate(rows, 1)
-        for j, value in enumerate(row, 1)
-        if isinstance(value, str)
-    )
-    grid = Grid(name, notation=Notation(decimal, True) if decimal else detect_notation(texts, semicolons=False))
-    for i, row in enumerate(rows, 1):
-        grid.add(i, [_text(value, grid.notation.decimal) for value in row] + [""] * (width - len(row)))
-    return grid
+        cells = {place: value for place, value in cells.items() if '""' not in str(value)} | load(results=True)[title]
+    lines, width = [i for i, _ in cells] or [1], max((j for _, j in cells), default=1)
+    if width * (max(lines) - min(lines)) > _MAX_CELLS:
+        raise ValueError(f"{name}: its filled cells span more than {_MAX_CELLS:,}; clear stray ones, or {SAVE_AS_NPY}")
+    texts = ((i, j, value.strip()) for (i, j), value in cells.items() if isinstance(value, str))
+    notation = notation or detect_notation(name, texts, semicolons=False)
+    rows = [
+        Row(line=i, cells=[_text(cells.get((i, j), ""), notation.decimal) for j in range(1, width + 1)])
+        for i in range(min(lines), max(lines) + 1)
+    ]
+    return Grid(name=name, sample=rows, notation=notation)
 
 
-def _rows(sheet: Any) -> list[tuple[Any, ...]]:
-    sheet.reset_dimensions()  # the declared ones are often wrong
-    rows, cells = [], 0
-    for row in sheet.iter_rows(values_only=True):
-        rows.append(tuple(row))
-        cells += len(row)
-        if cells > MAX_CELLS or len(rows) > MAX_ROWS:
-            raise ValueError(f"sheet {sheet.title!r} exceeds the limit of {MAX_CELLS:,} cells or {MAX_ROWS:,} rows")
-    return rows
-
-
-def _has_data(row: tuple[Any, ...]) -> bool:
-    return any(value is not None for value in row)
+def _filled_cells(sheet: Any, skip: int) -> dict[tuple[int, int], Any]:
+    """Return the values by row and column. An array formula, which openpyxl gives as an object, becomes text."""
+    sheet.reset_dimensions()  # The declared ones are often wrong.
+    cells = {}
+    for line, row in enumerate(sheet.iter_rows(min_row=skip + 1), skip + 1):
+        if line > _MAX_ROWS:
+            raise ValueError(f"sheet {sheet.title!r} has more than {_MAX_ROWS:,} rows")
+        for cell in row:
+            if cell.value is not None:
+                is_array_formula = cell.data_type == "f" and not isinstance(cell.value, str)
+                cells[line, cell.column] = getattr(cell.value, "text", "=") if is_array_formula else cell.value
+    return cells
 
 
 def _text(value: object, decimal: str) -> str:
-    if isinstance(value, float):
-        return repr(value).replace(".", decimal)
-    return "" if value is None else str(value).strip()
+    return repr(value).replace(".", decimal) if isinstance(value, float) else normalized(str(value)).strip()

@@ -70,7 +70,7 @@ def test_published_figures(data):
         ({"gap": 1}, "'gap' is NaN in row 1007"),
         ({"age": np.nan}, "target of 'age'.* is NaN"),
         ({"age": (50, 40)}, "empty range"),
-        ({"region": {"N": 40}}, "nothing gives the population"),
+        ({"region": {"N": 400}}, "nothing gives the population"),
         ({"region": {"N": 4, "S": 4, "W": 4}, "owner": {True: 5, False: 5}}, "different totals"),
     ],
 )

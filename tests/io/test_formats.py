@@ -8,16 +8,21 @@ from numpy.testing import assert_array_equal
 
 from regsolve._errors import RegsolveWarning
 from regsolve.io import _source
-from regsolve.io._tables import read_numeric
+from regsolve.io._tables import ReadOptions, open_table
 
 M = np.array([[1.234, 0.0], [0.0, -2.0], [3.0, 4.0]])
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
 
 
+def read_numeric(path, **options):
+    table = open_table(path, ReadOptions(**options))
+    return table.matrix(table.data_columns)
+
+
 def test_npy(tmp_path):
     path = tmp_path / "a.npy"
     np.save(path, np.arange(3))
-    assert_array_equal(read_numeric(path), np.arange(3.0), strict=True)
+    assert_array_equal(read_numeric(path), np.arange(3.0)[:, None], strict=True)
     for array, message in [
         (np.array([{}]), "never unpickled"),
         (np.array([[1, 2], [np.nan, 4]]), "row 2, column 1: 'nan'"),

@@ -12,13 +12,18 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from regsolve._errors import RegsolveWarning
-from regsolve.io import _tables
-from regsolve.io._tables import numeric_column, read_numeric, read_table, require_column
+from regsolve.io import _text
+from regsolve.io._tables import ReadOptions, open_table
 
 pytestmark = pytest.mark.filterwarnings("error::regsolve._errors.RegsolveWarning")
 
 M = [[1.5, -2.0, 0.003], [4.0, 5.25, 6000.0]]
 CLEAN = "1.5,-2,0.003\n4,5.25,6000\n"
+
+
+def read_numeric(path, **options):
+    table = open_table(path, ReadOptions(**options))
+    return table.matrix(table.data_columns)
 
 
 @pytest.fixture
@@ -78,10 +83,10 @@ def test_labels(save, content, columns, index):
         ("Run 3\n\n" + CLEAN, "row 1: skipped 'Run 3'"),
         (CLEAN.replace("\n", ",\n"), "wholly empty column"),
         ("Results,,\na,b,c\n" + CLEAN, "row 1: skipped"),
-        ("r,1.5,-2,0.003\nTotal,4,5.25,6000", "row 2: 'Total' was read as data"),
+        ("r,1.5,-2,0.003\nTotal,4,5.25,6000", "'Total' was read as data"),
         ("Table 1\n" + CLEAN.replace(",", " "), "row 1: skipped"),
         (("a,µ,é\n" + CLEAN).encode("latin-1"), "Latin-1"),
-        ("r,1.5,-2,0.003\n#2,1,1,1\ns,4,5.25,6000", "row 2: skipped .* as a comment"),
+        ("r,1.5,-2,0.003\n#old,1,1,1\ns,4,5.25,6000", "row 2: skipped .* as a comment"),
     ],
 )
 def test_guesses_are_announced(save, content, message):
@@ -138,47 +143,23 @@ def test_complex(save):
     assert_array_equal(read_numeric(save("1+2j,(3-4j)\n5,1e-1-2i\n")), [[1 + 2j, 3 - 4j], [5, 0.1 - 2j]])
 
 
-def test_plain_numbers_skip_the_grid(tmp_path, rng, monkeypatch):
-    monkeypatch.delattr(_tables, "split_text")
-    A = rng.standard_normal((50, 20))
-    for delimiter in ", \t":
-        np.savetxt(tmp_path / "A.txt", A, delimiter=delimiter)
-        assert_array_equal(read_numeric(tmp_path / "A.txt"), A)
-
-
-def test_mixed_table(save):
-    path = save('zip,town,age,pay\n01234, Ayr ,30,1\n\n99999,"Two\nlines",NA,x\n00001,NA,5,3\n')
-    with pytest.warns(RegsolveWarning, match=r"row 4, column 4 \('pay'\): 'x'"):
-        frame = read_table(path)
-    assert list(frame["zip"]) == ["01234", "99999", "00001"]
-    assert list(require_column(frame, "town")) == ["Ayr", "Two\nlines", "NA"]
-    assert_array_equal(frame["age"], [30, np.nan, 5])
-    assert_array_equal(numeric_column(frame, "zip"), [1234, 99999, 1])
-    with pytest.raises(ValueError, match=r"row 4, column 3 \('age'\): the cell is empty"):
-        require_column(frame, "age")
-    with pytest.raises(ValueError, match=r"row 4, column 4 \('pay'\): 'x'"):
-        numeric_column(frame.iloc[1:], "pay")
-    with pytest.raises(ValueError, match="no column 'sex'; choose from 'zip'"):
-        require_column(frame, "sex")
-
-
 @settings(max_examples=400)
 @given(st.lists(st.sampled_from([*',;\t \n\n\n"#.-01', "2.5", "ab", "NA", "1j"]), max_size=25))
 def test_any_text_is_read_or_refused(tmp_path, pieces):
     (tmp_path / "t.txt").write_text("".join(pieces))
-    for read in (read_numeric, read_table):
-        with warnings.catch_warnings(), suppress(ValueError):
-            warnings.simplefilter("ignore", RegsolveWarning)
-            assert read(tmp_path / "t.txt").size
+    with warnings.catch_warnings(), suppress(ValueError):
+        warnings.simplefilter("ignore", RegsolveWarning)
+        assert read_numeric(tmp_path / "t.txt").size
 
 
 def test_public_tables(data):
     for path in [*data.glob("nmr_t2/*.dat"), data / "gravity/hartousov.txt"]:
         assert_array_equal(read_numeric(path), np.loadtxt(path))
     for path in [*data.glob("lalonde/*.csv"), data / "survey_api/apiclus1.csv"]:
-        frame, expected = read_table(path), pd.read_csv(path, dtype={"cds": str})
-        assert list(frame.columns) == list(expected.columns)
-        np.testing.assert_allclose(frame.select_dtypes("number"), expected.select_dtypes("number"), rtol=1e-14)
+        table, expected = open_table(path, ReadOptions()), pd.read_csv(path)
+        assert list(table.names.values()) == list(expected.columns)
+        numeric = [j for j, dtype in enumerate(expected.dtypes) if dtype.kind in "if"]
+        np.testing.assert_allclose(table.read(numeric, gaps=numeric)[0], expected.iloc[:, numeric], rtol=1e-14)
 
 
 def test_importing_leaves_pandas_alone():

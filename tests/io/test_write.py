@@ -6,10 +6,15 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from regsolve.io._tables import read_numeric, read_table
+from regsolve.io._tables import ReadOptions, open_table
 from regsolve.io._write import atomic_write, check_output, to_json, write_table
 
 pytestmark = pytest.mark.filterwarnings("error::regsolve._errors.RegsolveWarning")
+
+
+def read_numeric(path, **options):
+    table = open_table(path, ReadOptions(**options))
+    return table.matrix(table.data_columns)
 
 
 def test_check_output(tmp_path):
@@ -43,10 +48,10 @@ def test_atomic_write(tmp_path):
 
 @pytest.mark.parametrize("suffix", [".csv", ".tsv", ".npy"])
 @pytest.mark.parametrize("index", [False, True])
-@pytest.mark.parametrize("columns", [None, ["x"], ["a b", "c"], [0.5, 7]])
+@pytest.mark.parametrize("columns", [["x"], ["a b", "c"], [0.5, 7]])
 @pytest.mark.parametrize("dtype", [float, complex, np.float32])
 def test_numbers_round_trip(tmp_path, rng, suffix, index, columns, dtype):
-    shape = (6, len(columns or "abc"))
+    shape = (6, len(columns))
     values = (rng.standard_normal(shape) * 10.0 ** rng.integers(-30, 30, shape)).astype(dtype)
     values *= 1 - 2j if dtype is complex else 1
     write_table(pd.DataFrame(values, columns=columns), tmp_path / f"x{suffix}", index=index)
@@ -56,16 +61,16 @@ def test_numbers_round_trip(tmp_path, rng, suffix, index, columns, dtype):
 @pytest.mark.parametrize("suffix", [".csv", ".tsv"])
 def test_labels_stay_text(tmp_path, suffix):
     labels = ["=1+1", "+a", "-b", "@c", "'=d", "#1", "a;=b", 'x,"y"', "'tis", "é"]
-    frame, path = pd.DataFrame({"=x": np.arange(10) - 0.5, "t": labels}, index=labels), tmp_path / f"x{suffix}"
+    frame, path = pd.DataFrame({"=x": np.arange(10) - 0.5}, index=labels), tmp_path / f"x{suffix}"
     write_table(frame, path, index=True)
     raw = pd.read_csv(path, sep="," if suffix == ".csv" else "\t", header=None, dtype=str)
-    assert not any(text.startswith(tuple("=+-@")) for text in [*raw[0][1:], *raw[2], raw[1][0]])
-    pd.testing.assert_frame_equal(read_table(path), frame)
+    assert not any(text.startswith(tuple("=+-@")) for text in [*raw[0][1:], raw[1][0]])
+    pd.testing.assert_frame_equal(read_numeric(path), frame)
 
 
-@pytest.mark.parametrize("index", [pd.Index(["a", "b"], name="id"), pd.Index([5, 3])])
-def test_unnamed_column_with_labels(tmp_path, index):
-    frame = pd.DataFrame([1.5, 2.5], index=index)
+@pytest.mark.parametrize("index", [pd.Index(["a", "total"], name="variable"), pd.Index([5, 3])])
+def test_row_labels_round_trip(tmp_path, index):
+    frame = pd.DataFrame({"x": [1.5, 1.5]}, index=index)
     write_table(frame, tmp_path / "x.csv", index=True)
     pd.testing.assert_frame_equal(read_numeric(tmp_path / "x.csv"), frame)
 
@@ -75,13 +80,9 @@ def test_json():
         np.int64(1): np.array([[0.1, np.nan], [np.inf, 2]]),
         "z": np.complex64(1 + 2j),
         "e": HTTPMethod.GET,
-        "s": pd.Series([True], index=["a"]),
-        "f": pd.DataFrame({"c": pd.array([1, None])}),
     }
     assert json.loads(to_json(obj)) == {
         "1": [[0.1, None], [None, 2]],
         "z": {"real": 1, "imag": 2},
         "e": "GET",
-        "s": {"a": True},
-        "f": {"c": [1, None]},
     }

@@ -1,0 +1,116 @@
+"""The matrix, the data and the other arrays of ``regsolve solve``, from their files."""
+
+import argparse
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from regsolve._checks import densify, is_pandas
+from regsolve.cli._columns import find_columns
+from regsolve.cli._common import read_options
+from regsolve.io._tables import ArrayTable, ReadOptions, open_table
+
+INTERCEPT = "intercept"
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearSystem:
+    """A and b, with labels where their files have them. `unpenalized` holds positions in A."""
+
+    A: Any
+    b: Any
+    unpenalized: list[int]
+
+
+def read_system(arguments: argparse.Namespace) -> LinearSystem:
+    if arguments.b is None and not arguments.response:
+        raise ValueError("give a file for b, or --response COLUMN")
+    if len(arguments.skip) > 1 and arguments.b is None:
+        raise ValueError("a second --skip is for the file of b, but there is none; give it once")
+    skips = arguments.skip or [0]
+    tables = [
+        open_table(path, replace(read_options(arguments), skip=skip))
+        for path, skip in ((arguments.A, skips[0]), (arguments.b, skips[-1]))
+        if path is not None
+    ]
+    unskipped = [
+        table
+        for table, skip in zip(tables, (skips[0], skips[-1]), strict=False)
+        if skip and isinstance(table, ArrayTable)
+    ]
+    if len(unskipped) > len(tables) - len(skips):
+        raise ValueError(f"{unskipped[0].name} has no lines to skip; --skip is for text and sheets")
+    A_table, b_table = tables[0], tables[-1]
+    responses = find_columns(b_table, arguments.response) if arguments.response else b_table.data_columns
+    taken = responses if A_table is b_table else []
+    predictors = find_columns(A_table, arguments.columns) if arguments.columns else A_table.data_columns
+    if arguments.columns and (both := [j + 1 for j in predictors if j in taken]):
+        raise ValueError(f"column {both[0]} of {A_table.name} is the response; leave it out of --columns")
+    if taken:
+        predictors = [j for j in predictors if j not in taken]
+        if not predictors:
+            raise ValueError(f"{A_table.name} has no column for A beside the response; check its delimiter")
+        whole = A_table.matrix([*predictors, *responses])
+        whole = whole.iloc if is_pandas(whole) else whole
+        A, b = whole[:, : len(predictors)], whole[:, len(predictors) :]
+    else:
+        A, b = A_table.matrix(predictors), b_table.matrix(responses)
+    b = as_vector(b, A.shape[0])
+    if len(b) != A.shape[0]:
+        header = f"; its first row, {b.name!r}, was read as a header" if b_table.names and b.ndim == 1 else ""
+        raise ValueError(f"{arguments.b} has {len(b)} rows of numbers, but {arguments.A} has {A.shape[0]}{header}")
+
+    unpenalized = find_columns(A_table, arguments.unpenalized or [])
+    if strays := [j + 1 for j in unpenalized if j not in predictors]:
+        raise ValueError(f"column {strays[0]} of {A_table.name} is no column of A, so it cannot be --unpenalized")
+    unpenalized = [predictors.index(j) for j in unpenalized]
+    if arguments.intercept:
+        A, unpenalized = _with_intercept(A), [*unpenalized, len(predictors)]
+    return LinearSystem(A=A, b=matched_to(A, b, 0), unpenalized=unpenalized)
+
+
+def read_matrix(path: str, options: ReadOptions) -> Any:
+    table = open_table(path, options)
+    return table.matrix(table.data_columns)
+
+
+def _with_intercept(A: Any) -> Any:
+    """Append a column of ones."""
+    if not is_pandas(A):
+        ones = np.ones((A.shape[0], 1))
+        return sp.hstack([A, ones], format="csr") if sp.issparse(A) else np.hstack([A, ones])
+    if INTERCEPT in A.columns:
+        raise ValueError(f"A has a column {INTERCEPT!r} already; give --unpenalized {INTERCEPT}, and no --intercept")
+    if labels_in_file(A, 1) is None:
+        return A.reindex(columns=range(A.shape[1] + 1), fill_value=1.0)
+    return A.assign(**{INTERCEPT: 1.0})
+
+
+def unlabelled(table: Any) -> Any:
+    return table.to_numpy() if is_pandas(table) else table
+
+
+def labels_in_file(table: Any, axis: int) -> Any:
+    """Return the labels that the file gave to an axis, or None."""
+    import pandas as pd
+
+    labelled = is_pandas(table) and axis < table.ndim and not isinstance(table.axes[axis], pd.RangeIndex)
+    return table.axes[axis] if labelled else None
+
+
+def as_vector(values: Any, length: int) -> Any:
+    """Return a single column, or a single row of the given length, as a vector, and anything else as it is."""
+    values = densify("b", values) if sp.issparse(values) else values
+    if values.shape == (1, length) and length > 1:
+        values = values.T
+    if values.shape[1] == 1:
+        return values.iloc[:, 0] if is_pandas(values) else values[:, 0]
+    return values
+
+
+def matched_to(A: Any, values: Any, axis: int) -> Any:
+    """Keep the row labels of `values` only if that axis of A has labels too. Otherwise positions count."""
+    is_matched_by_label = labels_in_file(A, axis) is not None and labels_in_file(values, 0) is not None
+    return values if is_matched_by_label else unlabelled(values)

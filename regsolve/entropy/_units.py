@@ -1,0 +1,104 @@
+"""Whether a margin is written in shares, percentages or counts, and what total the weights must have.
+
+Numbers up to 1 are shares. Larger ones are counts wherever that makes sense, and otherwise percentages.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from regsolve.entropy._targets import Margin
+
+#: Rounding to whole percentages moves a sum by half a point for each category, and seldom by more than three in all.
+_ROUNDING_PER_CATEGORY, _MOST_ROUNDING = 0.005, 0.03
+#: Sums that agree to within this share differ only by floating-point error, which is not worth a note.
+_SAME_SUM = 1e-9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Unit:
+    """A margin's numbers are divided by `divisor` to give shares, and shares are shown as parts of `whole`."""
+
+    divisor: float
+    whole: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Units:
+    """One way to understand all the margins. `population` is None if no margin gives it."""
+
+    population: float | None
+    of_margin: dict[Hashable, Unit]
+    notes: list[str]
+
+
+def possible_units(margins: list[Margin], design_total: float | None, *, needs_population: bool) -> list[Units]:
+    """Return the ways to understand the margins, in the order in which to try them."""
+    large = [margin for margin in margins if margin.largest > 1 and not margin.has_percent_signs]
+    percentages = [margin for margin in large if _may_be_percentages(margin)]
+    counts = [margin for margin in large if not _may_be_percentages(margin)]
+    sums = [margin.least_sum for margin in large if margin.is_complete]
+    have_one_population = max(sums) - min(sums) <= _SAME_SUM * max(sums) if sums else design_total is not None
+    # A total of a column is for the real population, and not for the 100 to which percentages add up.
+    if not percentages or not have_one_population or (needs_population and sums):
+        return [_units(margins, counts, design_total)]
+    all_counts = _units(margins, large, design_total)
+    return [all_counts] if counts else [all_counts, _units(margins, [], design_total)]
+
+
+def _is_rounded(margin: Margin, whole: float) -> bool:
+    """Tell whether the numbers of a margin add up to `whole` but for rounding."""
+    tolerance = min(_ROUNDING_PER_CATEGORY * len(margin.wanted), _MOST_ROUNDING) + _SAME_SUM
+    return margin.is_exact and abs(margin.least_sum - whole) <= tolerance * whole
+
+
+def _may_be_percentages(margin: Margin) -> bool:
+    return _is_rounded(margin, 100) or (not margin.is_complete and max(margin.largest, margin.least_sum) <= 100)
+
+
+def _units(margins: list[Margin], counts: list[Margin], design_total: float | None) -> Units:
+    """Take the margins in `counts` for counts, and any other with large numbers for percentages."""
+    population = _population(counts, design_total)
+    of_margin, notes = {}, []
+    for margin in margins:
+        name, is_count = repr(margin.column), any(margin is other for other in counts)
+        whole = (population or design_total or 0) if is_count else 100 if margin.largest > 1 else 1
+        if margin.has_percent_signs:
+            whole = 1
+        elif is_count and not margin.is_complete and _may_be_percentages(margin) and whole > 100 + _MOST_ROUNDING * 100:
+            notes.append(
+                f"the targets of {name} were taken as counts out of {whole:.10g}; write percentages like '49%'"
+            )
+        elif not is_count and whole == 100:
+            notes.append(f"the targets of {name} were taken as percentages; writing them like '49%' says so")
+        # Categories without a target take up a shortfall, but nothing can take up an excess.
+        cannot_be_met = margin.is_complete or margin.least_sum > whole
+        divisor = margin.least_sum if cannot_be_met and _is_rounded(margin, whole) else whole
+        shown = 100 if margin.has_percent_signs else whole
+        found = f"the targets of {name} add up to {margin.least_sum * shown / whole:.10g}"
+        if abs(divisor - whole) > _SAME_SUM * whole:
+            notes.append(f"{found}, and were rescaled to add up to {shown:.10g}")
+        elif cannot_be_met and abs(margin.least_sum - divisor) > _SAME_SUM * whole:
+            notes.append(f"{found}, too far from {shown:.10g} to be rounded figures; correct them")
+        little_is_left = margin.least_sum >= divisor or _is_rounded(margin, whole)
+        if untargeted := margin.describe_untargeted(only_slips=not little_is_left):
+            left = max(1 - margin.least_sum / divisor, 0)
+            effect = "no weight" if left <= _SAME_SUM else f"the {100 * left:.3g}% of the weight that the targets leave"
+            notes.append(f"column {name} has no target for {untargeted}; rows without one get {effect}")
+        of_margin[margin.column] = Unit(divisor=divisor, whole=shown)
+    return Units(population=population, of_margin=of_margin, notes=notes)
+
+
+def _population(counts: list[Margin], design_total: float | None) -> float | None:
+    """Return the sum of the first margin of counts that lists all its categories. The others must agree with it."""
+    complete = [margin for margin in counts if margin.is_complete]
+    if not all(_is_rounded(margin, complete[0].least_sum) for margin in complete):
+        sums = ", ".join(f"{margin.least_sum:.10g} for {margin.column!r}" for margin in complete)
+        raise ValueError(f"the counts add up to different totals: {sums}; correct them, or give shares")
+    if counts and not complete and design_total is None:
+        unlisted = counts[0].describe_untargeted(only_slips=False)
+        raise ValueError(
+            f"the targets of {counts[0].column!r} are counts, but nothing gives the population; list all categories "
+            "of one column, give design weights, or give shares between 0 and 1"
+            + (f". There is no target for {unlisted}" if unlisted else "")
+        )
+    return complete[0].least_sum if complete else None
