@@ -196,7 +196,7 @@ class Table:
                 kept.append(row)
                 if row.is_comment and not all_numbered:
                     doubts.setdefault(
-                        "label", f"{place}: read {shown(row.cells[0])} as a label; a comment starts with '# '"
+                        "label", f"{place}: took {shown(row.cells[0])} for a label, and not for a comment"
                     )
             elif keep_empty:
                 kept.append(Row(line=row.line, cells=[""] * width))
