@@ -7,9 +7,10 @@ from regsolve.adapters._scipy import scipy_method
 from regsolve.entropy._minimize_kl import KLResult, minimize_kl
 from regsolve.entropy._reweight import Reweighting, reweight
 from regsolve.entropy._views import expectation, kl_closed_form, probability
+from regsolve.inverse._factorize import Factorization, factorize
 from regsolve.inverse._lstsq import LstsqResult, Nullspace, lstsq, nullspace
 from regsolve.inverse._solution import Solution
-from regsolve.inverse._solve import Factorization, factorize, solve
+from regsolve.inverse._solve import solve
 from regsolve.io._mps import QuadraticProgram, read_mps
 from regsolve.optimize._monitor import Iterate
 from regsolve.optimize._result import Certificate, Result, Status

@@ -41,7 +41,7 @@ def _compile(function: Kernel, **options: Any) -> Kernel:
     options |= {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     dispatcher = _Dispatcher(function, targetoptions=options)
     with suppress(RuntimeError):  # Neither the installation nor the user's cache folder is writable.
-        dispatcher._cache = _Cache(dispatcher)
+        dispatcher._cache = _Cache(dispatcher)  # type: ignore[attr-defined]
     return cast(Kernel, dispatcher)
 
 

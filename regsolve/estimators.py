@@ -1,13 +1,17 @@
 """A scikit-learn regressor that tunes itself. It needs the extra "sklearn"."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from regsolve import _checks as checks
-from regsolve._errors import import_extra
+from regsolve._errors import emit, import_extra
+from regsolve._storage import restore, state_of
 from regsolve._types import Array
-from regsolve.inverse._solve import solve_counted
+from regsolve.inverse._input import Setup
+from regsolve.inverse._solution import warnings_of
+from regsolve.inverse.core._inner import inner_solve
 from regsolve.spectral._choose import Method
 
 import_extra("sklearn", "sklearn")
@@ -49,6 +53,14 @@ class RegularizedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ) -> None:
         self.lam, self.p, self.rule, self.fit_intercept = lam, p, rule, fit_intercept
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | state_of(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore(self, state)
+        super().__setstate__(dict(vars(self)))  # scikit-learn checks its own version.
+        self.__dict__.pop("_sklearn_version", None)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -57,8 +69,7 @@ class RegularizedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "RegularizedRegressor":
         """A sample weight counts as that many repetitions of its row. Weights with a mean under 1 are only relative."""
         checks.choice("rule", self.rule, ("gml", "gcv", "lcurve", "quasi-optimality"))
-        if not isinstance(self.fit_intercept, bool | np.bool_):
-            raise TypeError(f"fit_intercept must be True or False, not {self.fit_intercept!r}")
+        checks.flag("fit_intercept", self.fit_intercept)
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=float, multi_output=True, y_numeric=True)
         weights = np.ones(len(y)) if sample_weight is None else _weights(sample_weight, len(y))
         worth = min(weights[weights > 0].mean(), 1.0)  # The weight of one observation.
@@ -67,15 +78,13 @@ class RegularizedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._mean = weights @ X / weights.sum() * self.fit_intercept
         level, root = weights @ Y / weights.sum() * self.fit_intercept, np.sqrt(weights)[:, None]
         self._observations = float(weights.sum())
-        found = solve_counted(
-            root * (X - self._mean),
-            root * (Y - level),
-            self._observations - self.fit_intercept,
-            Method.parse(lam, None, self.p, "tikhonov", self.rule, has_sigma=False),
-        )
-        self._solution = found
+        method = Method.parse(lam, None, self.p, "tikhonov", self.rule, has_sigma=False)
+        problem, layout = Setup.parse(root * (X - self._mean)).problem(root * (Y - level), method)
+        found = inner_solve(problem.with_model(observations=self._observations - self.fit_intercept))
+        emit(warnings_of(found, replace(layout, unknowns=getattr(self, "feature_names_in_", None))))
+        self._posterior, self._noise_std = found.posterior, found.noise_std
         pick = 0 if y.ndim == 1 else slice(None)
-        self.coef_, self.intercept_ = found.x.T[pick], (level - self._mean @ found.x)[pick]
+        self.coef_, self.intercept_ = found.X.T[pick], (level - self._mean @ found.X)[pick]
         self.lam_, self.p_, self.noise_std_ = found.lam[pick] * worth**0.5, found.p[pick], found.noise_std[pick]
         self.dof_ = found.dof[pick] + self.fit_intercept
         return self
@@ -87,9 +96,8 @@ class RegularizedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         mean = X @ self.coef_.T + self.intercept_
         if not return_std:
             return mean
-        centred, found = checks.densify("X", X) - self._mean, self._solution
-        spread = np.column_stack([posterior.std_of(centred) for posterior in found._posteriors])
-        std = np.hypot(spread, found.noise_std * np.sqrt(1 + self.fit_intercept / self._observations))
+        spread = self._posterior.std_of(checks.densify("X", X) - self._mean)
+        std = np.hypot(spread, self._noise_std * np.sqrt(1 + self.fit_intercept / self._observations))
         return mean, std.reshape(mean.shape)
 
 

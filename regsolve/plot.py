@@ -14,6 +14,7 @@ from regsolve import _checks as checks
 from regsolve._errors import import_extra
 from regsolve._types import Array
 from regsolve.inverse._solution import Solution
+from regsolve.inverse.operators._grid import is_geometric
 from regsolve.optimize._result import Result
 from regsolve.spectral._rules import Path
 
@@ -26,6 +27,8 @@ __all__ = ["convergence", "filter_factors", "fit", "l_curve", "picard", "residua
 _OURS, _DATA, _MARK = "C0", "0.55", "C3"
 #: Twice the log-likelihood ratio at the contours of the score; 6 bounds a 95% region for two parameters.
 _CONTOURS = [0, 2.3, 6, 20, 60, 200, 600]
+#: An image with so many channels is in colour, and this share of its values may saturate at either end.
+_CHANNELS, _CLIPPED = 3, 0.002
 
 
 def _axes(
@@ -38,11 +41,8 @@ def _axes(
 
 
 def _pick(result: Solution, values: Any, side: int) -> Array:
-    return (
-        np.asarray(values)
-        if result._layout.single and result._side(side) == 0
-        else np.asarray(values)[..., result._side(side)]
-    )
+    side = result._side(side)
+    return np.asarray(values) if result._layout.single else np.asarray(values)[..., side]
 
 
 def _positions(t: ArrayLike | None, labels: Any, n: int) -> Array:
@@ -52,11 +52,35 @@ def _positions(t: ArrayLike | None, labels: Any, n: int) -> Array:
 
 
 def _image(ax: "Axes", values: Array, **style: Any) -> "Axes":
-    """A volume is shown by its middle slice."""
-    while values.ndim > 2:
-        values = values[len(values) // 2]
-    ax.figure.colorbar(ax.imshow(values.real, **{"cmap": "gray"} | style), ax=ax)
+    """Draw an image in grey, or in colour if its last axis has three channels. A volume shows its middle slice."""
     ax.set(xlabel="", ylabel="")
+    if values.ndim == 3 and values.shape[-1] == _CHANNELS and not style:
+        low, high = min(np.quantile(values, _CLIPPED), 0), np.quantile(values, 1 - _CLIPPED)
+        ax.imshow(np.clip((values - low) / (high - low or 1), 0, 1))
+        return ax
+    while values.ndim > 2:
+        values = values.mean(axis=-1) if values.shape[-1] == _CHANNELS else values[len(values) // 2]
+    ax.figure.colorbar(ax.imshow(values, **{"cmap": "gray"} | style), ax=ax)
+    return ax
+
+
+def _picture(result: Solution, values: Any, side: int) -> Array:
+    """Return one right-hand side, or all three if they are the channels of an image."""
+    is_colour = np.shape(values)[2:] == (_CHANNELS,) and not result._layout.single
+    return np.asarray(values) if is_colour and result._side(side) == 0 else _pick(result, values, side)
+
+
+def _map(ax: "Axes", points: Array, values: Array) -> "Axes":
+    """Draw values at points in a plane."""
+    scales = ["log" if is_geometric(axis) else "linear" for axis in points.T]
+    ax.set(xlabel="grid, second coordinate", ylabel="grid, first coordinate", xscale=scales[1], yscale=scales[0])
+    rows, columns = (np.unique(axis) for axis in points.T)
+    if len(rows) * len(columns) == len(values):
+        table = values[np.lexsort(points.T[::-1])].reshape(len(rows), len(columns))
+        drawn: Any = ax.pcolormesh(columns, rows, table, shading="gouraud")
+    else:
+        drawn = ax.scatter(points[:, 1], points[:, 0], c=values)
+    ax.figure.colorbar(drawn, ax=ax)
     return ax
 
 
@@ -68,20 +92,38 @@ def solution(
     truth: ArrayLike | None = None,
     side: int = 0,
 ) -> "Axes":
-    """x against `t` with its 95% band, or as an image (of its modulus, if complex); `truth` is drawn beside it."""
-    x = _pick(result, result.x, side)
-    ax = _axes(ax, "Solution", y="x")
+    """x against `t` or its grid, with its 95% band; or as an image (of its modulus, if complex).
+
+    `truth` is drawn beside a curve. Unpenalized unknowns lie on no grid, and are shown only if `t` places them.
+    """
+    layout, x = result._layout, _pick(result, result.x, side)
+    ax, points = _axes(ax, "Solution", y="x"), layout.coordinates
+    is_whole = layout.on_grid is None or not layout.on_grid.size or (t is not None and np.size(t) == x.size)
+    shown = np.arange(x.size) if is_whole else layout.on_grid
+    assert shown is not None
+    if t is None and points is not None and points.shape[1] == 2:
+        return _map(ax, points, (abs(x) if x.dtype.kind == "c" else x).ravel()[shown])
     if x.ndim > 1:
-        return _image(ax, abs(x) if x.dtype.kind == "c" else x)
-    t = _positions(t, result._layout.unknowns, len(x))
-    with suppress(ValueError):  # Complex solutions and those of the iterative route have no band.
-        low, high = (_pick(result, end, side) for end in result.interval())
+        picture = _picture(result, result.x, side)
+        return _image(ax, abs(picture) if x.dtype.kind == "c" else picture)
+
+    t = (
+        _positions(None, np.asarray(layout.positions()), len(x))[shown]
+        if t is None
+        else checks.vector("t", t, len(shown))
+    )
+    shown, t = shown[np.argsort(t, kind="stable")], np.sort(t)
+    ax.set_xscale("log" if is_geometric(t) else "linear")
+    with suppress(ValueError):  # A complex solution has no band.
+        low, high = (_pick(result, end, side)[shown] for end in result.interval())
         ax.fill_between(t, low, high, color=_OURS, alpha=0.25, linewidth=0, label="95% band")
-    ax.plot(t, x.real, color=_OURS, label="solution")
+    ax.plot(t, x.real[shown], color=_OURS, label="solution")
     if x.dtype.kind == "c":
-        ax.plot(t, x.imag, color=_MARK, label="imaginary part")
+        ax.plot(t, x.imag[shown], color=_MARK, label="imaginary part")
     if truth is not None:
-        ax.plot(t, checks.vector("truth", truth, len(x)), "k--", linewidth=1, label="truth")
+        on_curve = np.size(truth) == len(shown)
+        values = checks.vector("truth", truth, len(shown) if on_curve else len(x))
+        ax.plot(t, values[np.argsort(np.argsort(shown)) if on_curve else shown], "k--", linewidth=1, label="truth")
     ax.legend()
     return ax
 
@@ -90,9 +132,10 @@ def fit(result: Solution, ax: "Axes | None" = None, *, t: ArrayLike | None = Non
     """The data b and the fit Ax, against the points `t` of the rows; for an image, the data."""
     left = _pick(result, result.residual, side).real
     assert result._b is not None
-    b = result._b[:, side].reshape(left.shape).real
-    if b.ndim > 1:
-        return _image(_axes(ax, "Data"), b)
+    data = result._layout.like_b(result._b, "b")
+    if left.ndim > 1:
+        return _image(_axes(ax, "Data"), _picture(result, data, side).real)
+    b = _pick(result, data, side).real
     ax, t = _axes(ax, "Data and fit", "row" * (t is None), "b"), _positions(t, result._layout.rows, len(b))
     ax.plot(t, b, ".", color=_DATA, markersize=4, label="data")
     ax.plot(t, b - left, color=_OURS, label="fit")
@@ -114,7 +157,8 @@ def residual(result: Solution, ax: "Axes | None" = None, *, t: ArrayLike | None 
 def _spectral_axes(result: Solution, ax: "Axes | None", title: str, y: str, scale: str, side: int) -> "Axes":
     ax = _axes(ax, title, "singular value σ", y, ("log", scale))
     ax.xaxis.set_inverted(True)
-    if lam := _pick(result, result.lam, side):
+    filtered, index = result._filtered(side)
+    if lam := filtered.lam[index] * filtered.form.unit:
         ax.axvline(float(lam), color=_MARK, linewidth=1, label="lam")
     return ax
 
@@ -122,14 +166,15 @@ def _spectral_axes(result: Solution, ax: "Axes | None", title: str, y: str, scal
 def picard(result: Solution, ax: "Axes | None" = None, *, side: int = 0) -> "Axes":
     """The sizes of the coefficients u'b against σ. They should fall, and level off at the noise near lam."""
     ax = _spectral_axes(result, ax, "Picard plot", "|u'b|", "log", side)
-    form = result._estimate.form
-    spectrum = form.spectrum.binned()
+    filtered, index = result._filtered(side)
+    form = filtered.form
+    spectrum = form.spectrum.select(np.array([index])).binned()
     # A bin shows the root mean square of its coefficients.
-    energy = spectrum.energy[side] / (spectrum.counts if form.counts is None else 1)
+    energy = spectrum.energy[0] / (spectrum.counts if form.counts is None else 1)
     shown = energy > 0
     ax.plot(
         spectrum.s[shown] * form.unit,
-        np.sqrt(energy[shown]) * result._size[side],
+        np.sqrt(energy[shown]) * filtered.size[index],
         ".",
         color=_DATA,
         markersize=4,
@@ -144,42 +189,49 @@ def picard(result: Solution, ax: "Axes | None" = None, *, side: int = 0) -> "Axe
 def filter_factors(result: Solution, ax: "Axes | None" = None, *, side: int = 0) -> "Axes":
     """The share of each component that the solution keeps."""
     ax = _spectral_axes(result, ax, "Filter factors", "", "linear", side)
-    order = np.argsort(result.singular_values)[:: 1 + len(result.singular_values) // 2000]
-    ax.plot(
-        result.singular_values[order],
-        _pick(result, result.filter_factors, side)[order],
-        ".-",
-        color=_OURS,
-        markersize=4,
-    )
+    filtered, index = result._filtered(side)
+    s = filtered.form.s
+    order = np.argsort(s)[:: 1 + len(s) // 2000]
+    ax.plot(s[order], filtered.factors[index, order], ".-", color=_OURS, markersize=4)
     return ax
 
 
 def l_curve(result: Solution, ax: "Axes | None" = None, *, side: int = 0) -> "Axes":
     """The size of the solution against its residual as lam varies, without constraints, and the chosen point."""
     ax = _axes(ax, "L-curve", "‖Ax − b‖", "size of x", ("log", "log"))
-    estimate, size = result._estimate, result._size[result._side(side)]
-    spectrum, lam = estimate.form.spectrum.select(np.array([side])).binned(), estimate.choice.lam[side]
+    filtered, index = result._filtered(side)
+    spectrum, lam, size = (
+        filtered.form.spectrum.select(np.array([index])).binned(),
+        filtered.lam[index],
+        filtered.size[index],
+    )
     if not spectrum.energy.any():
         return ax
-    path = Path(spectrum, estimate.method.filter, estimate.choice.p[side])
+    path = Path(spectrum, filtered.method.filter, filtered.p[index])
     lams = np.geomspace(max(spectrum.s.min() / 3, lam * 1e-4), 1, 200)
     for u, style in ((lams, f"{_OURS}-"), (np.array([lam] * bool(lam)), f"{_MARK}o")):
         if len(u):
             point = np.log(u)[None]
             ax.plot(
                 np.sqrt(path.residual2(point)[0]) * size,
-                np.sqrt(path.norm2(point)[0]) * size / estimate.form.unit,
+                np.sqrt(path.norm2(point)[0]) * size / filtered.form.unit,
                 style,
             )
+    ticker = import_extra("matplotlib.ticker", "plot")
+    for axis in (ax.xaxis, ax.yaxis):  # Within a decade matplotlib labels every minor tick, and the labels collide.
+        low, high = axis.get_view_interval()
+        if high < 20 * low:
+            axis.set(major_locator=ticker.MaxNLocator(3), major_formatter=ticker.FormatStrFormatter("%.3g"))
+        axis.set_minor_formatter(ticker.NullFormatter())
     return ax
 
 
 def score(result: Solution, ax: "Axes | None" = None, *, side: int = 0) -> "Axes":
     """The GML score over p and lam = Δ^(1/(p+1)), as twice the log-likelihood behind the best, and the chosen point."""
     ax = _axes(ax, "GML score", "lam = Δ^(1/(p+1))", "p", ("log", "linear"))
-    form, lam, p = result._estimate.form, float(_pick(result, result.lam, side)), float(_pick(result, result.p, side))
-    if not form.spectrum.energy[side].any():
+    filtered, index = result._filtered(side)
+    form, lam, p = filtered.form, filtered.lam[index] * filtered.form.unit, filtered.p[index]
+    if not form.spectrum.energy[index].any():
         return ax
     lams = (lam or form.s.min()) * np.geomspace(1e-2, 1e2, 81)
     table = result.score_grid(lams, np.linspace(0, max(2.0, 2 * p), 41), side=side)

@@ -10,10 +10,10 @@ from regsolve import _checks as checks
 from regsolve._errors import emit
 from regsolve._labels import attach
 from regsolve._types import EPS, Array, Labelled
-from regsolve.inverse import _routes
-from regsolve.inverse._distributed import with_data
-from regsolve.inverse._krylov import products_of
-from regsolve.inverse._model import Data, Model
+from regsolve.inverse._input import Setup
+from regsolve.inverse._layout import Layout
+from regsolve.inverse._problem import Problem
+from regsolve.inverse.routes._dispatch import has_known_spectrum, is_matrix_free, spectral_form
 from regsolve.linalg._minimum_norm import minimum_norm
 from regsolve.linalg._nullspace import solution_set
 from regsolve.linalg._svd import column_norms, column_scales
@@ -86,42 +86,42 @@ def lstsq(A: Any, b: Any, *, rcond: float | None = None) -> LstsqResult:
     (array([1., 1.]), 1, False)
     """
     rcond = None if rcond is None else checks.scalar("rcond", rcond)
-    model, data = with_data(Model.parse(A), b)
-    if not _routes.is_matrix_free(model):
-        found = minimum_norm(model.dense(), data.raw, rcond, int(model.observations))
-        return _result(data, *found)
-    if _routes.has_known_spectrum(model):
-        return _from_spectrum(model, data, rcond)
+    problem, layout = Setup.parse(A).problem(b, Method(lam=0.0))
+    model = problem.model
+    if not is_matrix_free(model):
+        return _result(layout, *minimum_norm(model.dense(), problem.B, rcond, int(model.observations)))
+    if has_known_spectrum(model):
+        return _from_spectrum(problem, layout, rcond)
     if rcond is not None:
         raise ValueError(
             "rcond needs the singular values, which an operator or a sparse matrix this large does not give"
         )
-    return _by_lsqr(model, data)
+    return _by_lsqr(problem, layout)
 
 
 def _result(
-    data: Data, X: Array, rank: int | None, s: Array | None, misfit: Array, consistent: Array, *doubts: str
+    layout: Layout, X: Array, rank: int | None, s: Array | None, misfit: Array, consistent: Array, *doubts: str
 ) -> LstsqResult:
     emit(doubts)
-    per_side = data.layout.per_side
+    per_side = layout.per_side
     return LstsqResult(
-        data.layout.like_x(X), rank, s, per_side(misfit, "residual_norm"), per_side(consistent, "consistent"), doubts
+        layout.like_x(X), rank, s, per_side(misfit, "residual_norm"), per_side(consistent, "consistent"), doubts
     )
 
 
-def _from_spectrum(model: Model, data: Data, rcond: float | None) -> LstsqResult:
-    form = _routes.spectral_form(model, data, Method(lam=0.0))
+def _from_spectrum(problem: Problem, layout: Layout, rcond: float | None) -> LstsqResult:
+    model, data, form = problem.model, problem.data, spectral_form(problem)
     kept = form.s > (rcond or 0) * form.unit
     X = form.solution(kept[None] * 1.0) * data.size
-    misfit = column_norms(data.raw - model.apply(X))
-    rounding = 100 * EPS * (form.unit * column_norms(X) + column_norms(data.raw))
+    misfit = column_norms(problem.B - model.apply(X))
+    rounding = 100 * EPS * (form.unit * column_norms(X) + column_norms(problem.B))
     s = np.pad(np.sort(form.s)[::-1], (0, min(model.A.shape) - len(form.s)))
-    return _result(data, X, int(kept.sum()), s, misfit, misfit <= rounding)
+    return _result(layout, X, int(kept.sum()), s, misfit, misfit <= rounding)
 
 
-def _by_lsqr(model: Model, data: Data) -> LstsqResult:
+def _by_lsqr(problem: Problem, layout: Layout) -> LstsqResult:
     """From a start at zero, Paige and Saunders's iteration converges to the solution of least norm."""
-    products = products_of(model)
+    model, data, products = problem.model, problem.data, problem.model.products
     # Its stopping tests hold an absolute rounding unit, so A is brought near 1 as b is.
     unit = float(column_scales(products.backward(data.B[:, 0])))
     dtype = np.result_type(model.A.dtype, data.B)
@@ -133,12 +133,12 @@ def _by_lsqr(model: Model, data: Data) -> LstsqResult:
         for b in data.B.T
     ]
     X, endings = np.column_stack([run[0] for run in runs]) / unit * data.size, np.array([run[1] for run in runs])
-    misfit = column_norms(data.raw - model.apply(X))
+    misfit = column_norms(problem.B - model.apply(X))
     # LSQR calls a residual small beside ‖A‖‖x‖, which under poor scaling can be as large as b.
-    consistent = misfit <= _LSQR_TOLERANCE**0.7 * column_norms(data.raw)
+    consistent = misfit <= _LSQR_TOLERANCE**0.7 * column_norms(problem.B)
     failed = np.any(~consistent & ~np.isin(endings, (0, 2, 5)))
     unfinished = "the iteration did not converge, as A is ill-conditioned; scale its columns, or regularize with solve"
-    return _result(data, X, None, None, misfit, consistent, *[unfinished] * bool(failed))
+    return _result(layout, X, None, None, misfit, consistent, *[unfinished] * bool(failed))
 
 
 def nullspace(A: Any, b: Any = None, *, method: str = "qr") -> Nullspace:
@@ -169,14 +169,15 @@ def nullspace(A: Any, b: Any = None, *, method: str = "qr") -> Nullspace:
     checks.choice("method", method, ("qr", "svd"))
     if checks.is_dask(A):
         raise TypeError("nullspace needs A in memory; give A.compute()")
-    model = Model.parse(A)
+    setup = Setup.parse(A)
+    model, labels = setup.model, setup.layout.unknowns
     m, n = model.A.shape
     if not isinstance(model.A, np.ndarray) and max(m, n) * n > checks.MAX_DENSE_ENTRIES:
         raise ValueError(f"A has {n} columns, too many for a dense basis of its null space")
-    data = model.data(np.zeros(m) if b is None else b)
-    if len(data.size) != 1:
-        raise ValueError(f"nullspace takes one right-hand side, but b has {len(data.size)}")
-    found = solution_set(model.dense(), data.raw[:, 0], method)
+    problem, _ = setup.problem(np.zeros(setup.layout.b_shape) if b is None else b, Method(lam=0.0))
+    if problem.sides != 1:
+        raise ValueError(f"nullspace takes one right-hand side, but b has {problem.sides}")
+    found = solution_set(model.dense(), problem.B[:, 0], method)
     if not found.consistent:
         raise ValueError("Ax = b has no solution: the equations are inconsistent; lstsq gives the closest fit")
-    return Nullspace(attach(found.point, model.unknowns, name="x"), attach(found.basis, model.unknowns))
+    return Nullspace(attach(found.point, labels, name="x"), attach(found.basis, labels))

@@ -1,31 +1,28 @@
 """The result of `solve`."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from regsolve import _checks as checks
 from regsolve._labels import attach
 from regsolve._types import Array, Labelled
-from regsolve.inverse._estimate import Estimate
-from regsolve.inverse._form import stated_noise2
-from regsolve.inverse._model import Data, Layout, Model
-from regsolve.inverse._uncertainty import Posterior
+from regsolve.inverse._layout import Layout, listing
+from regsolve.inverse._problem import Problem
+from regsolve.inverse.core._estimate import Columns, Estimate
+from regsolve.inverse.posterior._protocol import Posterior
+from regsolve.inverse.routes._filtered import Filtered
 from regsolve.spectral import _gml
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-#: A residual with fewer degrees of freedom than this says nothing of the noise.
-_LEAST_FREEDOM = 0.9
 
-
-@dataclass(frozen=True, repr=False, eq=False)
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Solution:
     """A regularized solution, with the evidence for it.
 
@@ -45,8 +42,6 @@ class Solution:
         ‖Ax − b‖, weighted by `sigma` if that was given.
     dof
         The degrees of freedom spent on the fit.
-    filter_factors, singular_values
-        Of the components that were computed, after weighting and transformation to standard form.
     rule, route
         What chose lam, and how the problem was factored.
     smoothing
@@ -62,17 +57,18 @@ class Solution:
     noise_std: Any
     residual_norm: Any
     dof: Any
-    filter_factors: Array
-    singular_values: Array
     rule: str
     route: str
     smoothing: str | None
     warnings: tuple[str, ...]
-    _estimate: Estimate = field(repr=False)
-    _layout: Layout = field(repr=False)
-    _size: Array = field(repr=False)
-    _b: Array | None = field(repr=False)
-    _residual: Array | None = field(repr=False)
+    _posterior: Posterior
+    _layout: Layout
+    _observations: float
+    _b: Array | None = None
+    _residual: Array | None = None
+    _notes: dict[str, str] = field(default_factory=dict)
+    _scores: tuple[tuple[str, float, float], ...] = ()
+    _inclusion: Array | None = None
 
     def __repr__(self) -> str:
         shown = "".join(f", {name}={_brief(getattr(self, name))}" for name in ("lam", "p", "noise_std", "dof"))
@@ -88,53 +84,67 @@ class Solution:
         return self._layout.like_b(self._residual, "residual")
 
     @cached_property
-    def _posteriors(self) -> list[Posterior]:
-        return [Posterior(self._estimate, side, size) for side, size in enumerate(self._size)]
+    def singular_values(self) -> Array:
+        """The singular values that were computed, after weighting and transformation to standard form.
+
+        Right-hand sides that were weighted differently each have a column of their own, which is padded with zeros.
+        """
+        forms = [self._filtered(side)[0].form for side in range(self._sides)]
+        return forms[0].s.copy() if all(form is forms[0] for form in forms) else _padded([form.s for form in forms])
+
+    @cached_property
+    def filter_factors(self) -> Array:
+        """The share of the component along each singular value that the solution keeps."""
+        factors = _padded([fit.factors[index] for fit, index in map(self._filtered, range(self._sides))])
+        return factors[:, 0] if self._layout.single else factors
 
     @cached_property
     def std(self) -> Labelled:
-        """The posterior standard deviation of each entry of x under the model; by resampling under constraints."""
-        return self._layout.like_x(np.column_stack([posterior.std() for posterior in self._posteriors]), "std")
+        """The posterior standard deviation of each entry of x under the model."""
+        return self._layout.like_x(self._posterior.std().copy(), "std")
 
     def interval(self, level: float = 0.95) -> tuple[Labelled, Labelled]:
         """The lower and upper ends of a band that holds each entry of x with probability `level`, under the model."""
         if not 0 < checks.scalar("level", level) < 1:
             raise ValueError(f"level must be between 0 and 1, not {level}")
-        if self._columns.dtype.kind == "c":
+        if self._posterior.X.dtype.kind == "c":
             raise ValueError("a complex solution has no intervals; use std or sample")
-        tails = [(1 - level) / 2, (1 + level) / 2]
-        if self._estimate.fits:
-            low, high = np.stack([np.quantile(found.resampled, tails, axis=0) for found in self._posteriors], axis=-1)
-            low, high = np.minimum(low, self._columns), np.maximum(high, self._columns)
-        else:
-            low, high = (
-                self._columns + z * np.reshape(np.asarray(self.std), self._columns.shape) for z in ndtri(tails)
-            )
+        low, high = self._posterior.interval(level)
         return self._layout.like_x(low, "low"), self._layout.like_x(high, "high")
 
     def covariance(self, *, side: int = 0) -> Labelled:
         """The posterior covariance of x, flattened. `side` picks one of several right-hand sides."""
-        labels = self._layout.unknowns
-        return attach(self._posteriors[self._side(side)].covariance(), labels, labels)
+        return self._layout.between_unknowns(self._posterior.covariance(self._side(side)))
 
     def sample(self, count: int = 1, *, seed: Any = 0, side: int = 0) -> Labelled:
         """Draws from the posterior, along a new first axis. `seed` goes to `numpy.random.default_rng`."""
-        posterior, layout = self._posteriors[self._side(side)], self._layout
-        draws = posterior.draws(
-            self._columns[:, side], checks.count("count", count, least=1), np.random.default_rng(seed)
-        )
+        layout, count = self._layout, checks.count("count", count, least=1)
+        draws = layout.framed(self._posterior.sample(self._side(side), count, np.random.default_rng(seed)).T).T
         return (
             draws.reshape(count, *layout.x_shape) if layout.unknowns is None else attach(draws, None, layout.unknowns)
         )
 
     def resolution(self, *, side: int = 0) -> Labelled:
         """The matrix R with x − center = R (x_true − center) for exact data: row i is what x[i] averages over."""
-        labels = self._layout.unknowns
-        return attach(self._posteriors[self._side(side)].resolution(len(self._columns)), labels, labels)
+        return self._layout.between_unknowns(self._posterior.resolution(self._side(side)))
 
-    @property
-    def _columns(self) -> Array:
-        return np.asarray(self.x).reshape(-1, len(self._size))
+    def features(self, *, least: float = 0.5, side: int = 0) -> "pd.DataFrame":
+        """The spikes, jumps or corners that a sparse prior found with a probability of at least `least`.
+
+        `index` is the position in the flattened x: that of the spike, of the first unknown after the jump, or of the
+        corner. `position` is its label or its coordinate on `grid`.
+        """
+        import pandas as pd
+
+        if self._inclusion is None:
+            raise ValueError(
+                "features are found only where smoothing is 'sparse', 'steps' or 'ramps' and lam is not given, "
+                "or where 'auto' chose one of these"
+            )
+        layout = self._layout
+        probability = layout.framed(self._inclusion)[:, self._side(side)]
+        index = np.flatnonzero((probability >= checks.scalar("least", least)) & (probability > 0))
+        return pd.DataFrame({"index": index, "position": layout.positions()[index], "probability": probability[index]})
 
     @property
     def smoothing_scores(self) -> "pd.DataFrame":
@@ -143,7 +153,7 @@ class Solution:
 
         if self.smoothing is None:
             raise ValueError("priors are compared only with smoothing='auto'")
-        return pd.DataFrame(list(self._estimate.form.scores), columns=["prior", "length", "score"])
+        return pd.DataFrame(list(self._scores), columns=["prior", "length", "score"])
 
     def plot(self, *, t: ArrayLike | None = None, truth: ArrayLike | None = None, side: int = 0) -> "Figure":
         """One sheet of diagnostics, as `regsolve.plot.sheet` draws it. It needs the extra "plot"."""
@@ -153,11 +163,12 @@ class Solution:
 
     def summary(self) -> str:
         """The parameters, the noise and the warnings as lines of text."""
-        form, unknowns = self._estimate.form, len(self._columns)
+        unknowns = len(self._layout.framed(self._posterior.X))
         entries = {
-            "problem": f"{form.rows + form.free:.0f} rows, {unknowns} unknowns, {self.route} route",
+            "problem": f"{self._observations:.0f} rows, {unknowns} unknowns, {self.route} route",
             "rule": self.rule,
             **({} if self.smoothing is None else {"smoothing": self.smoothing}),
+            **self._notes,
             "delta": _brief(self.delta),
             "p": _brief(self.p),
             "lam": _brief(self.lam),
@@ -180,8 +191,9 @@ class Solution:
 
         if lam is not None and delta is not None:
             raise ValueError("give lam or delta, not both: delta = lam**(p + 1)")
-        form = self._estimate.form
-        spectrum = form.spectrum.select(np.array([self._side(side)])).binned()
+        fit, index = self._filtered(side)
+        form = fit.form
+        spectrum = form.spectrum.select(np.array([index])).binned()
         if not spectrum.energy.any():
             raise ValueError("there is no score: b has no component that A can explain")
         ps = np.linspace(0, 6, 25) if p is None else checks.vector("p", p)
@@ -198,57 +210,69 @@ class Solution:
             for q in ps
         ]
         return pd.DataFrame(
-            np.array(table) + 2 * np.log(self._size[side]), pd.Index(ps, name="p"), pd.Index(values, name=name)
+            np.array(table) + 2 * np.log(fit.size[index]), pd.Index(ps, name="p"), pd.Index(values, name=name)
         )
 
+    @property
+    def _sides(self) -> int:
+        return self._posterior.X.shape[1]
+
     def _side(self, side: int) -> int:
-        if checks.count("side", side) >= len(self._size):
-            raise ValueError(f"side={side}, but b has only {len(self._size)} right-hand side(s)")
+        if checks.count("side", side) >= self._sides:
+            raise ValueError(f"side={side}, but b has only {self._sides} right-hand side(s)")
         return side
 
+    def _filtered(self, side: int) -> tuple[Filtered, int]:
+        return self._posterior.filtered(self._side(side))
 
-def package(model: Model, data: Data, estimate: Estimate, residual: Array | None) -> Solution:
-    """The estimate in the caller's units, shapes and labels."""
-    layout, form, choice = data.layout, estimate.form, estimate.choice
-    if model.noise.given:
-        unknowable = form.rows + form.free - estimate.dof < _LEAST_FREEDOM
-        estimate = replace(estimate, noise2=np.where(unknowable, stated_noise2(data.size), estimate.noise2))
-    given = estimate.method.lam
-    lam = choice.lam * form.unit if given is None else np.full_like(choice.lam, given)
+
+def package(problem: Problem, layout: Layout, estimate: Estimate, residual: Array | None) -> Solution:
+    """Return the estimate in the caller's shapes and labels."""
     with np.errstate(over="ignore"):
-        delta = lam ** (choice.p + 1)
-    scalars = {
-        "lam": lam,
-        "delta": delta,
-        "p": choice.p,
-        "noise_std": np.sqrt(estimate.noise2) * data.size,
-        "residual_norm": np.sqrt(estimate.residual2) * data.size,
-        "dof": estimate.dof,
-    }
-    doubts = [_concerning(doubt, sides, layout) for doubt, sides in choice.doubts.items() if sides.any()]
+        delta = estimate.lam ** (estimate.p + 1)
+    selection = estimate.selection
     return Solution(
-        x=layout.like_x(estimate.x(model, data)),
-        **{name: layout.per_side(values, name) for name, values in scalars.items()},
-        filter_factors=estimate.factors[0] if layout.single else estimate.factors.T,
-        singular_values=form.s.copy(),
+        x=layout.like_x(estimate.X.copy()),
+        lam=layout.per_side(estimate.lam.copy(), "lam"),
+        delta=layout.per_side(delta, "delta"),
+        p=layout.per_side(estimate.p.copy(), "p"),
+        noise_std=layout.per_side(estimate.noise_std, "noise_std"),
+        residual_norm=layout.per_side(estimate.residual_norm, "residual_norm"),
+        dof=layout.per_side(estimate.dof.copy(), "dof"),
         rule=estimate.rule,
-        route=form.route,
-        smoothing=form.smoothing,
-        warnings=(*form.doubts, *doubts),
-        _estimate=estimate,
+        route=estimate.route,
+        smoothing=None if selection is None else selection.winner,
+        warnings=warnings_of(estimate, layout),
+        _posterior=estimate.posterior,
         _layout=layout,
-        _size=data.size,
-        _b=None if residual is None else data.raw,
+        _observations=problem.model.observations,
+        _b=None if residual is None else problem.B,
         _residual=residual,
+        _notes=estimate.notes,
+        _scores=() if selection is None else selection.table,
+        _inclusion=estimate.inclusion,
     )
 
 
-def _concerning(doubt: str, sides: Array, layout: Layout) -> str:
-    if len(sides) == 1:
-        return doubt
-    names = np.flatnonzero(sides) if layout.sides is None else layout.sides[sides]
-    listed = ", ".join(map(str, names[:5])) + ", ..." * (len(names) > 5)
-    return f"in {len(names)} of {len(sides)} columns of b ({listed}), {doubt}"
+def warnings_of(estimate: Estimate, layout: Layout) -> tuple[str, ...]:
+    """Put the estimate's doubts into words, with the caller's names for the columns of A and of b."""
+    found = []
+    for doubt, sides in estimate.doubts.items():
+        if not sides.any():
+            continue
+        if isinstance(doubt, Columns):
+            plural = "s" * (len(doubt.indices) > 1)
+            doubt = doubt.text.format(columns=f"column{plural} {listing(doubt.indices, layout.unknowns)}")
+        which = f"in {sides.sum()} of {len(sides)} columns of b ({listing(np.flatnonzero(sides), layout.sides)}), "
+        found.append(which + doubt if len(sides) > 1 else doubt)
+    return tuple(found)
+
+
+def _padded(columns: list[Array]) -> Array:
+    table = np.zeros((max(map(len, columns)), len(columns)))
+    for k, column in enumerate(columns):
+        table[: len(column), k] = column
+    return table
 
 
 def _brief(values: Any) -> str:

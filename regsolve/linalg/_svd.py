@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from regsolve._storage import stored
 from regsolve._types import EPS, Array
 
 
+@stored("svd")
 class SVD(NamedTuple):
     """A = U diag(s) Vh."""
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from regsolve import _checks as checks
+from regsolve._storage import stored
 from regsolve._types import EPS, Array
 from regsolve.spectral import _gml, _rules
 from regsolve.spectral._filters import Filter, IteratedTikhonov, Tikhonov, TruncatedSVD, damping
@@ -36,7 +37,8 @@ _INTERPOLATES = (
 _P_AT_EDGE = f"p is at the upper edge of its range, {_gml.MAX_P:g}: the filter acts as a truncation"
 
 
-@dataclass(frozen=True)
+@stored("method")
+@dataclass(frozen=True, kw_only=True)
 class Method:
     """How to regularize. `lam` and `p` are None where they are to be estimated."""
 
@@ -70,7 +72,7 @@ class Method:
             p = p or 0.0
         if delta is not None:
             lam = checks.scalar("delta", delta) ** (1 / (p + 1))
-        return cls(None if lam is None else checks.scalar("lam", lam), p, filter, rule)
+        return cls(lam=None if lam is None else checks.scalar("lam", lam), p=p, filter=filter, rule=rule)
 
 
 @dataclass

@@ -8,11 +8,13 @@ If x = Sw with SS' = (A'A)^p and ‖Ax − b‖ ≤ Δ‖w‖, then ‖x − C_h
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from regsolve import _checks as checks
+from regsolve._storage import stored
 from regsolve._types import Array
 
 #: Suprema are searched for on this grid of t, then on a finer one around the best point.
@@ -32,6 +34,7 @@ class Filter:
     --------
     Showalter's method, which can use any smoothness:
 
+    >>> import numpy as np
     >>> showalter = Filter(lambda t: -np.expm1(-t) / t)
     >>> round(showalter.gamma1, 3), showalter.max_smoothness
     (0.638, inf)
@@ -64,6 +67,12 @@ class Filter:
     def _damping(self, t: Array) -> Array:
         """1 − tφ(t), which subclasses give without cancellation."""
         return 1 - t * self.phi(t)
+
+    def _portable(self) -> "Filter":
+        """Return the filter to store with a result. The caller's own function may not pickle, and is tabulated."""
+        if type(self) in (Tikhonov, IteratedTikhonov, TruncatedSVD):
+            return self
+        return Filter(_TabulatedGenerator(factors=_GRID * self.phi(_GRID)))
 
     @property
     def gamma1(self) -> float:
@@ -107,6 +116,18 @@ class Filter:
             return (p + 1) * self.optimal_h(delta, p) ** p * self.gamma2(p)
         h = checks.scalar("h", h, positive=True)
         return self.gamma1 * checks.scalar("delta", delta) / h + self.gamma2(p) * h**p
+
+
+@stored("tabulated generator")
+@dataclass(frozen=True, kw_only=True)
+class _TabulatedGenerator:
+    """A generator known by its filter `factors` on `_GRID`. It serves only to draw a stored solution's L-curve."""
+
+    factors: Array
+
+    def __call__(self, t: Array) -> Array:
+        inside = np.maximum(t, _GRID[0])
+        return np.interp(np.log(inside), np.log(_GRID), self.factors) / inside
 
 
 class Tikhonov(Filter):

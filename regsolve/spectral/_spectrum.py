@@ -11,7 +11,7 @@ from regsolve._types import Array
 BINS = 4096
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Spectrum:
     """Singular values, and the energy of each of k right-hand sides along them.
 
@@ -51,7 +51,7 @@ class Spectrum:
         used = members > 0
         s = np.exp(np.bincount(bins, log_s)[used] / members[used])
         energy = np.array([np.bincount(bins, side)[used] for side in self.energy])
-        return Spectrum(s, energy, self.rest, self.rows, np.bincount(bins, self.counts)[used])
+        return replace(self, s=s, energy=energy, counts=np.bincount(bins, self.counts)[used])
 
     def residual2(self, damping: Array) -> Array:
         """‖Ax − b‖² for each side, given one minus its filter factors."""

@@ -74,7 +74,9 @@ def _fit(c2: Array, signal: Array, noise: Array, weights: Array) -> GMLResult:
     floored = np.maximum(noise, signal / unit / _NOISELESS)
     energy = weights * (c2 / c2.max()) / (floored / noise.max())
     s = np.sqrt(signal / unit / floored)[seen]
-    spectrum = Spectrum(s, energy[None, seen], energy[~seen].sum(keepdims=True), 1.0, weights[seen])
+    spectrum = Spectrum(
+        s=s, energy=energy[None, seen], rest=energy[~seen].sum(keepdims=True), rows=1.0, counts=weights[seen]
+    )
     # A caller may know both variances far better than a solver does, so the search goes well past the spectrum.
     low, high = np.log(s.min()) - 20, np.log(s.max()) + 20
     lam = _gml.fit(spectrum, 0.0, limits=(low, high)).lam[0]

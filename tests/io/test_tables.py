@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from regsolve._errors import RegsolveWarning
-from regsolve.io import _text
 from regsolve.io._tables import ReadOptions, open_table
 
 pytestmark = pytest.mark.filterwarnings("error::regsolve._errors.RegsolveWarning")

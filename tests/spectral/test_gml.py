@@ -53,7 +53,13 @@ def test_no_point_of_a_fine_grid_scores_noticeably_better(name, digits, seed):
 
 def test_binning_a_long_spectrum_barely_moves_the_fit(rng):
     s = np.logspace(0, -8, 100_000)
-    spectrum = Spectrum(s, (s**3 + 1e-10) * rng.standard_normal((1, len(s))) ** 2, np.zeros(1), len(s), np.ones(len(s)))
+    spectrum = Spectrum(
+        s=s,
+        energy=(s**3 + 1e-10) * rng.standard_normal((1, len(s))) ** 2,
+        rest=np.zeros(1),
+        rows=len(s),
+        counts=np.ones(len(s)),
+    )
     whole, binned = _gml.fit(spectrum.select(slice(1)), 0.5), _gml.fit(spectrum.binned())
     assert_allclose(binned.p, 0.5, atol=0.01)
     assert_allclose(_gml.fit(spectrum.binned(), 0.5).lam, whole.lam, rtol=1e-4)

@@ -1,0 +1,182 @@
+"""From the caller's A, b and options to a clean `Problem`. Every public function goes through here, once."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from regsolve import _checks as checks
+from regsolve._labels import align, in_memory, labels_of
+from regsolve._storage import stored
+from regsolve._types import Array
+from regsolve.inverse._layout import Layout
+from regsolve.inverse._problem import Model, Problem, Region
+from regsolve.inverse._unknowns import Unknowns, parse_prior
+from regsolve.inverse.noise._whitening import Whitening
+from regsolve.inverse.operators._products import is_operator, maps_real_to_complex, require_adjoint, shapes_of
+from regsolve.inverse.operators._real_form import stack_parts
+from regsolve.inverse.routes._distributed import distributed_triangle
+from regsolve.inverse.routes._tall import from_triangle
+from regsolve.spectral._choose import TIKHONOV, Method
+
+
+@stored("setup")
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    """All that is known before b: the model, and how its rows and unknowns look to the caller.
+
+    Attributes
+    ----------
+    layout : that of a single right-hand side.
+    real : whether x is to be real.
+    sigma_rows : the labels of a `sigma` that was matched to an A without labels by position.
+    """
+
+    model: Model
+    unknowns: Unknowns
+    layout: Layout
+    real: bool = False
+    sigma_rows: Any = None
+
+    @classmethod
+    def parse(
+        cls,
+        A: Any,
+        *,
+        b: Any = None,
+        sigma: Any = None,
+        penalty: Any = None,
+        smoothing: Any = None,
+        shape: Any = None,
+        center: Any = None,
+        unpenalized: Any = None,
+        grid: Any = None,
+        real: Any = False,
+        svd: Any = "auto",
+    ) -> "Setup":
+        """Check the arguments of `factorize`. If A has no labels, those of `b` give the order of the rows."""
+        exact, real = checks.choice("svd", svd, ("auto", "full")) == "full", checks.flag("real", real)
+        A = in_memory(A)
+        rows, columns = labels_of(A, 0), labels_of(A, 1)
+        A = parse_matrix(A)
+        m, b_shape = A.shape[0], shapes_of(A)[0]
+        prior, unknowns, coordinates = parse_prior(
+            A, columns, penalty=penalty, smoothing=smoothing, shape=shape, unpenalized=unpenalized, grid=grid
+        )
+        sigma = _match_sigma(sigma, m, *((rows, "the rows of A") if rows is not None else (labels_of(b, 0), "b")))
+        whitening = Whitening.parse(sigma, m, b_shape)
+        setup = cls(
+            model=Model(
+                A=A, observations=m, whitening=whitening, prior=prior, center=unknowns.center(center), exact=exact
+            ),
+            unknowns=unknowns,
+            layout=Layout(
+                x_shape=unknowns.shape,
+                b_shape=b_shape or (m,),
+                unknowns=columns,
+                rows=rows,
+                frame=unknowns.frame,
+                coordinates=coordinates,
+                on_grid=prior.penalized if prior.unpenalized.size else None,
+            ),
+            sigma_rows=labels_of(sigma, 0) if rows is None and whitening.uniform is None else None,
+        )
+        if is_operator(A) and maps_real_to_complex(A):
+            return setup._made_real(has_complex_data=True)
+        return setup._made_real(has_complex_data=False) if real else setup
+
+    def problem(self, b: Any, method: Method, bounds: Any = None, constraints: Any = ()) -> tuple[Problem, Layout]:
+        """Check b and the constraints, and pose the problem. A Dask array is read here."""
+        region = self.unknowns.region(bounds, constraints)
+        method = _suited(method, self.model, region)
+        setup, B = self._with_dask_data(b) if checks.is_dask(self.model.A) else self._with_data(b)
+        if setup.real or region is not None:
+            setup = setup._made_real(has_complex_data=B.dtype.kind == "c")
+        B = stack_parts(B) if setup.layout.is_stacked else B
+        return Problem(model=setup.model, B=B, method=method, region=region), setup.layout
+
+    def _with_data(self, b: Any) -> tuple["Setup", Array]:
+        layout = self.layout
+        m, grid = int(np.prod(layout.b_shape)), layout.b_shape
+        b = align("b", in_memory(b), layout.rows, "the rows of A")
+        values = checks.numeric("b", b)
+        if not (on_grid := values.shape[: len(grid)] == grid and values.ndim <= len(grid) + 1) or 0 in values.shape:
+            _require_sides(values.shape, m, grid)
+        checks.require_finite("b", values, source=b)
+        b_shape = grid if on_grid else (m,)
+        rows = labels_of(b, 0) if layout.rows is None and len(b_shape) == 1 else layout.rows
+        if rows is not None and self.sigma_rows is not None and not rows.equals(self.sigma_rows):
+            raise ValueError(
+                "the labels of b are not those of sigma in the same order, and A has none to match them to; "
+                "give A as a DataFrame, or put sigma in the order of b"
+            )
+        single = values.ndim == len(b_shape)
+        layout = replace(layout, b_shape=b_shape, single=single, rows=rows, sides=None if single else labels_of(b, 1))
+        return replace(self, layout=layout), np.array(checks.floating(values).reshape(m, -1), order="C")
+
+    def _with_dask_data(self, b: Any) -> tuple["Setup", Array]:
+        model, b = self.model, in_memory(b)
+        layout = replace(self.layout, single=np.ndim(b) == 1, sides=labels_of(b, 1))
+        b = checks.lazy("b", b) if checks.is_dask(b) else checks.numeric("b", b)
+        _require_sides(b.shape, model.A.shape[0], ())
+        model, B = from_triangle(model, distributed_triangle(model.A, b, model.whitening), "dask")
+        return replace(self, model=model, layout=layout), B
+
+    def _made_real(self, *, has_complex_data: bool) -> "Setup":
+        """Return the setup for real x. If anything in the equations is complex, their parts are stacked."""
+        model, root = self.model, self.model.whitening.root
+        for name, part in (("center", model.center), ("penalty", model.prior.L), ("smoothing", model.prior.S)):
+            if part is not None and np.dtype(part.dtype).kind == "c":
+                raise TypeError(f"{name} is complex, but real=True, bounds and constraints ask for a real x")
+        is_complex = (
+            has_complex_data or np.dtype(model.A.dtype).kind == "c" or (root is not None and root.dtype.kind == "c")
+        )
+        if self.layout.is_stacked or not is_complex or checks.is_dask(model.A):
+            return replace(self, real=True)
+        whitening = model.whitening.for_stacked_parts()
+        model = replace(model, A=stack_parts(model.A), observations=2 * model.observations, whitening=whitening)
+        return replace(self, model=model, layout=replace(self.layout, is_stacked=True), real=True)
+
+
+def parse_matrix(A: Any) -> Any:
+    """Return A as an array in its own precision, a CSR matrix, an operator or a Dask array."""
+    if is_operator(A):
+        require_adjoint(A)
+        return A
+    if not checks.is_dask(A):
+        return checks.matrix("A", A, convert=False)
+    if A.ndim != 2:
+        raise ValueError(f"A must be a matrix, but has shape {A.shape}")
+    return checks.lazy("A", A)
+
+
+def _match_sigma(sigma: Any, m: int, rows: Any, owner: str) -> Any:
+    """Put sigma in the order of the rows. The columns of a covariance follow its own rows."""
+    sigma = in_memory(sigma)
+    if checks.is_pandas(sigma) and sigma.shape == (m, m) and m > 1 and rows is not None:
+        sigma = align("sigma", sigma, rows, owner, axis=1)
+    return align("sigma", sigma, rows, owner)
+
+
+def _require_sides(shape: tuple[int, ...], m: int, grid: tuple[int, ...]) -> None:
+    if 0 in shape:
+        raise ValueError(f"b is empty (shape {shape})")
+    if len(shape) not in (1, 2) or shape[0] != m:
+        own = f"{grid}, " if len(grid) > 1 else ""
+        raise ValueError(f"b has shape {shape}, but A has {m} rows: b needs the shape {own}({m},) or ({m}, k)")
+
+
+def _suited(method: Method, model: Model, region: Region | None) -> Method:
+    """Check the method against the prior and the region. A smoothing matrix states the prior in full, so p is 0."""
+    prior = model.prior
+    if region is not None and method.filter is not TIKHONOV:
+        raise ValueError(
+            f"bounds and constraints need a penalty to minimize, which filter={method.filter} does not have"
+        )
+    if prior.auto and (method.lam is not None or method.p):
+        raise ValueError(
+            "smoothing='auto' chooses the prior, on which the meaning of lam, delta and p depends; drop those"
+        )
+    if prior.sparse_order is not None and (method.p or method.filter is not TIKHONOV or method.rule != "gml"):
+        raise ValueError("a sparse prior is no filter, and is tuned by its likelihood; drop p, filter and rule")
+    return method if prior.S is None else replace(method, p=method.p or 0.0)

@@ -1,0 +1,131 @@
+"""A problem as the inside sees it: clean arrays, without labels."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from regsolve import _checks as checks
+from regsolve._storage import stored
+from regsolve._types import Array, Matrix
+from regsolve.inverse.noise._whitening import Whitening
+from regsolve.inverse.operators._products import apply, is_operator, matrix_of
+from regsolve.inverse.priors._prior import Prior
+from regsolve.linalg._golub_kahan import Products
+from regsolve.linalg._svd import adjoint, column_scales
+from regsolve.linalg._tall import product
+from regsolve.spectral._choose import Method
+
+#: Takes a line of text for each step of a long computation.
+Progress = Callable[[str], None]
+
+
+def silent(line: str) -> None:
+    """Show no progress."""
+
+
+@stored("model")
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """The model b = Ax + noise, with what is assumed of the noise and of x − center.
+
+    Attributes
+    ----------
+    A : an array, a CSR matrix or an operator.
+    observations : how many observations the rows stand for.
+    center : (n, 1), or None for 0.
+    exact : whether low-rank and iterative approximations are ruled out.
+    reduction : the name of the route that reduced many rows to the triangle A, if one did.
+    """
+
+    A: Any
+    observations: float
+    whitening: Whitening
+    prior: Prior
+    center: Array | None = None
+    exact: bool = False
+    reduction: str = ""
+
+    def apply(self, X: Array) -> Array:
+        """Return AX."""
+        return np.column_stack([apply(self.A, x) for x in X.T]) if is_operator(self.A) else product(self.A, X)
+
+    def dense(self) -> Array:
+        """Return A as an array in double precision."""
+        return matrix_of(self.A) if is_operator(self.A) else checks.floating(checks.densify("A", self.A))
+
+    @cached_property
+    def whitened(self) -> Array:
+        """The whitened A as an array. It may be the caller's own, and must not be changed."""
+        return self.whitening.whiten(self.dense())
+
+    @cached_property
+    def products(self) -> Products:
+        """The whitened A, by its products with vectors."""
+        A, whitening = self.A, self.whitening
+        transpose = None if is_operator(A) else sp.csr_array(adjoint(A)) if sp.issparse(A) else adjoint(A)
+
+        def forward(x: Array) -> Array:
+            return whitening.whiten((apply(A, x) if transpose is None else A @ x)[:, None])[:, 0]
+
+        def backward(y: Array) -> Array:
+            y = whitening.whiten(y[:, None], transposed=True)[:, 0]
+            return apply(A, y, transposed=True) if transpose is None else transpose @ y
+
+        return Products(forward, backward, A.shape)
+
+
+@stored("region")
+@dataclass(frozen=True, kw_only=True)
+class Region:
+    """The x with lb ≤ x ≤ ub and Cx ≤ d, where the first so many rows are `equalities`. It is not empty."""
+
+    lb: Array
+    ub: Array
+    C: Matrix
+    d: Array
+    equalities: int = 0
+
+    @classmethod
+    def box(cls, lb: Array, ub: Array) -> "Region":
+        return cls(lb=lb, ub=ub, C=np.zeros((0, len(lb))), d=np.zeros(0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Data:
+    """The right-hand sides less A·center, whitened, and each divided by a power of two, its `size`, to be near 1."""
+
+    B: Array
+    size: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """A model, (m, k) right-hand sides `B` in the caller's units, how to regularize, and where x must lie."""
+
+    model: Model
+    B: Array
+    method: Method
+    region: Region | None = None
+
+    @property
+    def sides(self) -> int:
+        return self.B.shape[1]
+
+    @cached_property
+    def data(self) -> Data:
+        model = self.model
+        B = model.whitening.whiten(self.B if model.center is None else self.B - model.apply(model.center))
+        size = column_scales(B)
+        return Data(B=B / size, size=size)
+
+    def with_model(self, **changes: Any) -> "Problem":
+        """Return the problem with some fields of its model replaced."""
+        return replace(self, model=replace(self.model, **changes))
+
+    def select(self, sides: Array) -> "Problem":
+        """Return the problem of the right-hand sides with these indices."""
+        return replace(self, B=self.B[:, sides])

@@ -1,0 +1,88 @@
+"""The transformation W that makes the noise white: W'W is the inverse of its covariance, up to a factor."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from regsolve import _checks as checks
+from regsolve._storage import stored
+from regsolve._types import Array
+from regsolve.linalg._svd import adjoint
+
+#: A covariance assembled in floating point is symmetric to about this, relative to its diagonal.
+_SYMMETRY = 1e-8
+
+
+@stored("whitening")
+@dataclass(frozen=True, kw_only=True)
+class Whitening:
+    """The identity, unless `scale` or `root` is set.
+
+    Attributes
+    ----------
+    scale : one standard deviation, or one for each row. An infinite one leaves its row out.
+    root : the lower Cholesky factor of a covariance.
+    is_stated : whether the level of the noise is stated too, and not only its pattern.
+    """
+
+    scale: Array | None = None
+    root: Array | None = None
+    is_stated: bool = False
+
+    @classmethod
+    def parse(cls, sigma: Any, rows: int, shape: tuple[int, ...] | None = None) -> "Whitening":
+        """Check the caller's `sigma`. `shape` is that of b on an operator's grid."""
+        if sigma is None:
+            return cls()
+        values = checks.numeric("sigma", sigma)
+        if values.shape == (rows, rows) and rows > 1:
+            return cls(root=_cholesky(checks.matrix("sigma", values)), is_stated=True)
+        if values.shape not in ((), (rows,), (rows, 1), shape):
+            raise ValueError(
+                f"sigma has shape {values.shape}; give a scalar, {rows} standard deviations, "
+                f"or a {rows} × {rows} covariance"
+            )
+        scale = checks.vector("sigma", values.ravel())
+        if scale.min() <= 0:
+            where = f"[{scale.argmin()}]" if values.ndim else ""
+            raise ValueError(f"sigma{where} is {scale.min():g}; a standard deviation must be positive")
+        return cls(scale=scale[:1] if scale.min() == scale.max() else scale, is_stated=True)
+
+    @property
+    def uniform(self) -> float | None:
+        """The one standard deviation of all rows, if there is one."""
+        if self.couples_rows or (self.scale is not None and len(self.scale) > 1):
+            return None
+        return 1.0 if self.scale is None else float(self.scale[0])
+
+    @property
+    def couples_rows(self) -> bool:
+        return self.root is not None
+
+    def whiten(self, B: Array, *, transposed: bool = False) -> Array:
+        """Return WB or W'B for a matrix B."""
+        if self.root is not None:
+            return scipy.linalg.solve_triangular(self.root, B, lower=True, trans=2 * transposed, check_finite=False)
+        return B if self.scale is None else B / self.scale[:, None]
+
+    def for_stacked_parts(self) -> "Whitening":
+        """Return the whitening of real parts stacked over imaginary parts that gives the same weighted norm."""
+        if self.root is not None:
+            C = self.root @ adjoint(self.root)
+            return replace(self, root=np.linalg.cholesky(np.block([[C.real, -C.imag], [C.imag, C.real]])))
+        return self if self.scale is None or len(self.scale) == 1 else replace(self, scale=np.tile(self.scale, 2))
+
+
+def _cholesky(C: Array) -> Array:
+    size = np.sqrt(abs(np.diag(C)))
+    if np.any(abs(C - adjoint(C)) > _SYMMETRY * np.outer(size, size)):
+        raise ValueError("sigma is a matrix, and so a covariance, but it is not symmetric")
+    try:
+        return np.linalg.cholesky(C)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "sigma is a covariance that is not positive definite; add a small multiple of the identity, "
+            "or drop the rows that others determine"
+        ) from None

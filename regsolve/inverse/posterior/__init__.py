@@ -1,0 +1,1 @@
+"""Error bars: one protocol, and a file for each kind of posterior. Private."""

@@ -1,0 +1,1 @@
+"""What is assumed of x. Private."""
