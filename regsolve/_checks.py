@@ -18,6 +18,14 @@ MAX_DENSE_ENTRIES = 2**28
 _SEARCH_BLOCK = 2**18
 
 
+class NotFinite(ValueError):
+    """An entry of the argument `name` is NaN or infinite."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
 def instance_of(value: Any, module: str, *classes: str) -> bool:
     """`isinstance` for classes of a module that need not be imported: if it is not, there are no instances."""
     if type(value) is np.ndarray or module not in sys.modules:
@@ -109,7 +117,7 @@ def require_finite(
             where += (
                 f" (at {', '.join(repr(axis[[i]].tolist()[0]) for axis, i in zip(source.axes, index, strict=False))})"
             )
-        raise ValueError(f"{where} is {found}; remove or replace it")
+        raise NotFinite(f"{where} is {found}; remove or replace it", name)
 
 
 def require_real(name: str, array: Matrix) -> None:
@@ -150,6 +158,8 @@ def real_matrix(name: str, value: Any, columns: int) -> Matrix:
         if value.size == 0:
             return np.zeros((0, columns))
         value = source if value.ndim == 2 and is_pandas(source) else np.atleast_2d(value)
+    elif value.ndim == 1:
+        value = value.reshape(1, -1)
     elif value.shape[0] == 0:
         return np.zeros((0, columns))
     result = matrix(name, value)

@@ -35,6 +35,14 @@ def vector_kernel(function: Kernel) -> Kernel:
     return _compile(function, fastmath={"reassoc", "contract", "nsz"})
 
 
+def borrowing_kernel(function: Kernel) -> Kernel:
+    """As `vector_kernel`, for a kernel that creates and returns no array.
+
+    It needs no reference counts, which makes it quicker to compile and to call.
+    """
+    return _compile(function, fastmath={"reassoc", "contract", "nsz"}, _nrt=False)
+
+
 def _compile(function: Kernel, **options: Any) -> Kernel:
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
