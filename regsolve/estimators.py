@@ -11,7 +11,11 @@ from regsolve._storage import restore, state_of
 from regsolve._types import Array
 from regsolve.inverse._input import Setup
 from regsolve.inverse._solution import warnings_of
+from regsolve.inverse.core._estimate import join
 from regsolve.inverse.core._inner import inner_solve
+from regsolve.inverse.core._reweighting import reweighted
+from regsolve.inverse.core._robust import robust_estimate
+from regsolve.inverse.noise._outliers import DISCOUNTED
 from regsolve.spectral._choose import Method
 
 import_extra("sklearn", "sklearn")
@@ -20,6 +24,13 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["RegularizedRegressor"]
+
+#: Whole-number weights with a mean above this are more likely survey weights than repetitions.
+_MANY_REPEATS = 5
+_COUNTED = (
+    "sample_weight holds whole numbers, which count as {:.3g} repetitions of each row on average, and so much data all "
+    "but switch the regularization off; if the weights are only relative, divide them by their mean"
+)
 
 
 class RegularizedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -34,6 +45,8 @@ class RegularizedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     rule : {"gml", "gcv", "lcurve", "quasi-optimality"}
     fit_intercept : bool
         The intercept is not penalized.
+    noise : {"white", "robust"}
+        "robust" discounts the samples whose target is an outlier.
 
     Attributes
     ----------
@@ -41,6 +54,8 @@ class RegularizedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         As in Ridge.
     lam_, p_, noise_std_, dof_
         For each target.
+    outliers_
+        Under robust noise, a mask like y of the samples that were discounted.
 
     Examples
     --------
@@ -49,9 +64,15 @@ class RegularizedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """
 
     def __init__(
-        self, lam: float | None = None, p: float | None = 0.0, rule: str = "gml", fit_intercept: bool = True
+        self,
+        lam: float | None = None,
+        p: float | None = 0.0,
+        rule: str = "gml",
+        fit_intercept: bool = True,
+        noise: str = "white",
     ) -> None:
         self.lam, self.p, self.rule, self.fit_intercept = lam, p, rule, fit_intercept
+        self.noise = noise
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | state_of(self)
@@ -67,27 +88,45 @@ class RegularizedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "RegularizedRegressor":
-        """A sample weight counts as that many repetitions of its row. Weights with a mean under 1 are only relative."""
+        """Whole numbers as sample weights count repetitions of a row. Other weights are only relative."""
         checks.choice("rule", self.rule, ("gml", "gcv", "lcurve", "quasi-optimality"))
+        checks.choice("noise", self.noise, ("white", "robust"))
         checks.flag("fit_intercept", self.fit_intercept)
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=float, multi_output=True, y_numeric=True)
-        weights = np.ones(len(y)) if sample_weight is None else _weights(sample_weight, len(y))
-        worth = min(weights[weights > 0].mean(), 1.0)  # The weight of one observation.
-        weights, lam = weights / worth, None if self.lam is None else checks.scalar("lam", self.lam) / worth**0.5
-        X, Y = checks.densify("X", X), checks.densify("y", y).reshape(len(y), -1).astype(float)
-        self._mean = weights @ X / weights.sum() * self.fit_intercept
-        level, root = weights @ Y / weights.sum() * self.fit_intercept, np.sqrt(weights)[:, None]
-        self._observations = float(weights.sum())
+        X, Y = checks.densify("X", X), checks.densify("y", y).reshape(y.shape[0], -1).astype(float)
+        weights = np.ones(len(Y)) if sample_weight is None else _weights(sample_weight, len(Y))
+        typical = weights[weights > 0].mean()
+        worth = 1.0 if np.all(weights == np.round(weights)) else typical  # The weight of one observation.
+        if self.lam is None and typical / worth > _MANY_REPEATS:
+            emit([_COUNTED.format(typical)])
+        lam = None if self.lam is None else checks.scalar("lam", self.lam) / worth**0.5
         method = Method.parse(lam, None, self.p, "tikhonov", self.rule, has_sigma=False)
-        problem, layout = Setup.parse(root * (X - self._mean)).problem(root * (Y - level), method)
-        found = inner_solve(problem.with_model(observations=self._observations - self.fit_intercept))
-        emit(warnings_of(found, replace(layout, unknowns=getattr(self, "feature_names_in_", None))))
+
+        # The intercept is an unpenalized column of ones, to which the other columns are made orthogonal.
+        self._mean = weights @ X / weights.sum() * self.fit_intercept
+        free = [X.shape[1]] if self.fit_intercept else None
+        problem, layout = Setup.parse(self._design(X), unpenalized=free).problem(Y, method)
+        repeats = weights / worth
+        if self.noise == "robust":
+            found = join([robust_estimate(problem.select(np.array([k])), repeats=repeats) for k in range(Y.shape[1])])
+            assert found.robust_weights is not None
+            self.outliers_ = ((found.robust_weights < DISCOUNTED) & (weights > 0)[:, None]).reshape(y.shape)
+        else:
+            with np.errstate(divide="ignore"):
+                found = inner_solve(reweighted(problem, 1 / repeats, repeats.sum()))
+        names = getattr(self, "feature_names_in_", None)
+        emit(warnings_of(found, replace(layout, unknowns=names)))
+
         self._posterior, self._noise_std = found.posterior, found.noise_std
-        pick = 0 if y.ndim == 1 else slice(None)
-        self.coef_, self.intercept_ = found.X.T[pick], (level - self._mean @ found.X)[pick]
+        slopes, pick = found.X[: X.shape[1]], 0 if y.ndim == 1 else slice(None)
+        level = found.X[X.shape[1] :].sum(axis=0)
+        self.coef_, self.intercept_ = slopes.T[pick].copy(), (level - self._mean @ slopes)[pick]
         self.lam_, self.p_, self.noise_std_ = found.lam[pick] * worth**0.5, found.p[pick], found.noise_std[pick]
-        self.dof_ = found.dof[pick] + self.fit_intercept
+        self.dof_ = found.dof[pick]
         return self
+
+    def _design(self, X: Array) -> Array:
+        return np.c_[X - self._mean, np.ones((len(X), int(self.fit_intercept)))]
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The predictions, and with `return_std` the standard deviation of a new observation, noise included."""
@@ -96,8 +135,7 @@ class RegularizedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         mean = X @ self.coef_.T + self.intercept_
         if not return_std:
             return mean
-        spread = self._posterior.std_of(checks.densify("X", X) - self._mean)
-        std = np.hypot(spread, self._noise_std * np.sqrt(1 + self.fit_intercept / self._observations))
+        std = np.hypot(self._posterior.std_of(self._design(checks.densify("X", X))), self._noise_std)
         return mean, std.reshape(mean.shape)
 
 

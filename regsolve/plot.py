@@ -128,6 +128,11 @@ def solution(
     return ax
 
 
+def _mark_outliers(result: Solution, ax: "Axes", x: Array, y: Array, side: int) -> None:
+    if result.outliers is not None and (marked := _pick(result, result.outliers, side)).any():
+        ax.plot(x[marked], y[marked], "x", color=_MARK, markersize=5, label="discounted")
+
+
 def fit(result: Solution, ax: "Axes | None" = None, *, t: ArrayLike | None = None, side: int = 0) -> "Axes":
     """The data b and the fit Ax, against the points `t` of the rows; for an image, the data."""
     left = _pick(result, result.residual, side).real
@@ -139,6 +144,7 @@ def fit(result: Solution, ax: "Axes | None" = None, *, t: ArrayLike | None = Non
     ax, t = _axes(ax, "Data and fit", "row" * (t is None), "b"), _positions(t, result._layout.rows, len(b))
     ax.plot(t, b, ".", color=_DATA, markersize=4, label="data")
     ax.plot(t, b - left, color=_OURS, label="fit")
+    _mark_outliers(result, ax, t, b, side)
     ax.legend()
     return ax
 
@@ -148,8 +154,15 @@ def residual(result: Solution, ax: "Axes | None" = None, *, t: ArrayLike | None 
     left = _pick(result, result.residual, side).real
     ax = _axes(ax, "Residual", "row" * (t is None), "b − Ax")
     if left.ndim > 1:
-        return _image(ax, left, cmap="RdBu", vmin=-abs(left).max(), vmax=abs(left).max())
-    ax.plot(_positions(t, result._layout.rows, len(left)), left, ".", color=_DATA, markersize=4)
+        limit = np.nanmax(abs(left))
+        _image(ax, left, cmap="RdBu", vmin=-limit, vmax=limit)
+        if left.ndim == 2:
+            rows, columns = np.indices(left.shape)
+            _mark_outliers(result, ax, columns, rows, side)
+        return ax
+    t = _positions(t, result._layout.rows, len(left))
+    ax.plot(t, left, ".", color=_DATA, markersize=4)
+    _mark_outliers(result, ax, t, left, side)
     ax.axhline(0, color=_OURS, linewidth=1)
     return ax
 

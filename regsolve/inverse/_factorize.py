@@ -93,12 +93,15 @@ class Factorization:
         p: float | None = None,
         filter: str | Filter = "tikhonov",
         rule: str = "gml",
+        noise: str = "white",
         bounds: Any = None,
         constraints: Any = (),
     ) -> Solution:
-        """As `regsolve.solve`, on these factors."""
-        method = Method.parse(lam, delta, p, filter, rule, has_sigma=self._setup.model.whitening.is_stated)
-        problem, layout = self._setup.problem(b, method, bounds, constraints)
+        """As `regsolve.solve`, on these factors. Gaps, and noise that is not white, need new factors."""
+        method = Method.parse(
+            lam, delta, p, filter, rule, has_sigma=self._setup.model.whitening.is_stated or noise == "poisson"
+        )
+        problem, layout = self._setup.noisy_problem(b, method, bounds, constraints, noise)
         return solve_and_report(problem, layout, kept=self._factors_for(problem))
 
     def path(

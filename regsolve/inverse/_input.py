@@ -12,12 +12,15 @@ from regsolve._types import Array
 from regsolve.inverse._layout import Layout
 from regsolve.inverse._problem import Model, Problem, Region
 from regsolve.inverse._unknowns import Unknowns, parse_prior
+from regsolve.inverse.noise._counts import require_counts
 from regsolve.inverse.noise._whitening import Whitening
 from regsolve.inverse.operators._products import is_operator, maps_real_to_complex, require_adjoint, shapes_of
 from regsolve.inverse.operators._real_form import stack_parts
 from regsolve.inverse.routes._distributed import distributed_triangle
 from regsolve.inverse.routes._tall import from_triangle
 from regsolve.spectral._choose import TIKHONOV, Method
+
+NOISE_MODELS = ("white", "correlated", "robust", "poisson")
 
 
 @stored("setup")
@@ -67,7 +70,12 @@ class Setup:
         whitening = Whitening.parse(sigma, m, b_shape)
         setup = cls(
             model=Model(
-                A=A, observations=m, whitening=whitening, prior=prior, center=unknowns.center(center), exact=exact
+                A=A,
+                observations=m if whitening.uniform else int(np.isfinite(whitening.deviations(m)).sum()),
+                whitening=whitening,
+                prior=prior,
+                center=unknowns.center(center),
+                exact=exact,
             ),
             unknowns=unknowns,
             layout=Layout(
@@ -94,6 +102,30 @@ class Setup:
             setup = setup._made_real(has_complex_data=B.dtype.kind == "c")
         B = stack_parts(B) if setup.layout.is_stacked else B
         return Problem(model=setup.model, B=B, method=method, region=region), setup.layout
+
+    def noisy_problem(
+        self, b: Any, method: Method, bounds: Any = None, constraints: Any = (), noise: Any = "white"
+    ) -> tuple[Problem, Layout]:
+        """Pose the problem for `solve_with_noise`: under a model of the noise, and with b perhaps masked."""
+        noise, mask = checks.choice("noise", noise, NOISE_MODELS), None
+        if np.ma.is_masked(b):
+            b, mask = b.filled(0), np.ma.getmaskarray(b)
+        if checks.is_dask(self.model.A) and (noise != "white" or mask is not None):
+            raise ValueError(
+                "a Dask array is read only once, so it takes neither a model of the noise nor a masked b; "
+                "give sigma, which may be infinite in the rows to leave out"
+            )
+        try:
+            problem, layout = self.problem(b, method, bounds, constraints)
+        except checks.NotFinite as error:
+            if error.name != "b":
+                raise
+            raise ValueError(f"{error}, or mask it to have it left out: numpy.ma.masked_invalid(b)") from None
+        if mask is not None:
+            problem = replace(problem, missing=np.tile(mask.reshape(-1, problem.sides), (problem.model.series, 1)))
+            _require_rows(problem)
+        _require_suitable_noise(problem, noise)
+        return replace(problem, noise=noise), layout
 
     def _with_data(self, b: Any) -> tuple["Setup", Array]:
         layout = self.layout
@@ -134,7 +166,9 @@ class Setup:
         if self.layout.is_stacked or not is_complex or checks.is_dask(model.A):
             return replace(self, real=True)
         whitening = model.whitening.for_stacked_parts()
-        model = replace(model, A=stack_parts(model.A), observations=2 * model.observations, whitening=whitening)
+        model = replace(
+            model, A=stack_parts(model.A), observations=2 * model.observations, whitening=whitening, series=2
+        )
         return replace(self, model=model, layout=replace(self.layout, is_stacked=True), real=True)
 
 
@@ -164,6 +198,29 @@ def _require_sides(shape: tuple[int, ...], m: int, grid: tuple[int, ...]) -> Non
     if len(shape) not in (1, 2) or shape[0] != m:
         own = f"{grid}, " if len(grid) > 1 else ""
         raise ValueError(f"b has shape {shape}, but A has {m} rows: b needs the shape {own}({m},) or ({m}, k)")
+
+
+def _require_rows(problem: Problem) -> None:
+    assert problem.missing is not None
+    left_out = problem.missing | np.isinf(problem.model.whitening.deviations(len(problem.B)))[:, None]
+    if (empty := left_out.all(axis=0)).any():
+        where = "b" if problem.sides == 1 else f"column {empty.argmax()} of b"
+        raise ValueError(f"no row is left to fit: all of {where} is masked or has an infinite sigma")
+
+
+def _require_suitable_noise(problem: Problem, noise: str) -> None:
+    model = problem.model
+    if noise in ("correlated", "poisson") and model.whitening.couples_rows:
+        raise ValueError(
+            f"a covariance as sigma already says how the rows are correlated, which contradicts noise={noise!r}; "
+            "give standard deviations, or drop noise"
+        )
+    if noise == "poisson":
+        if model.series > 1 or "c" in (problem.B.dtype.kind, np.dtype(model.A.dtype).kind):
+            raise TypeError("noise='poisson' needs real A and b, since b holds counts")
+        if problem.method.filter is not TIKHONOV:
+            raise ValueError(f"noise='poisson' needs a penalty, which filter={problem.method.filter} does not have")
+        require_counts(problem.B * np.isfinite(model.whitening.deviations(len(problem.B)))[:, None])
 
 
 def _suited(method: Method, model: Model, region: Region | None) -> Method:

@@ -48,7 +48,11 @@ class Layout:
         return self._restore(self.framed(X), self.x_shape, self.unknowns, name)
 
     def like_b(self, B: Array, name: str) -> Labelled:
-        return self._restore(join_parts(B) if self.is_stacked else B, self.b_shape, self.rows, name)
+        return self.like_rows(join_parts(B) if self.is_stacked else B, name)
+
+    def like_rows(self, M: Array, name: str) -> Labelled:
+        """Shape and label an array that has a row for each of the caller's."""
+        return self._restore(M, self.b_shape, self.rows, name)
 
     def between_unknowns(self, M: Array) -> Labelled:
         """Label a matrix with a row and a column for each unknown."""

@@ -39,6 +39,7 @@ class Model:
     center : (n, 1), or None for 0.
     exact : whether low-rank and iterative approximations are ruled out.
     reduction : the name of the route that reduced many rows to the triangle A, if one did.
+    series : how many series of equal length the rows are: 2 for real parts over imaginary parts.
     """
 
     A: Any
@@ -48,6 +49,7 @@ class Model:
     center: Array | None = None
     exact: bool = False
     reduction: str = ""
+    series: int = 1
 
     def apply(self, X: Array) -> Array:
         """Return AX."""
@@ -104,12 +106,18 @@ class Data:
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """A model, (m, k) right-hand sides `B` in the caller's units, how to regularize, and where x must lie."""
+    """A model, (m, k) right-hand sides `B` in the caller's units, how to regularize, and where x must lie.
+
+    `noise` names the model of the noise, and `missing` masks the entries of B that are left out, which are 0. These two
+    concern `solve_with_noise`; the inner solve knows only the model's whitening.
+    """
 
     model: Model
     B: Array
     method: Method
     region: Region | None = None
+    noise: str = "white"
+    missing: Array | None = None
 
     @property
     def sides(self) -> int:
@@ -128,4 +136,4 @@ class Problem:
 
     def select(self, sides: Array) -> "Problem":
         """Return the problem of the right-hand sides with these indices."""
-        return replace(self, B=self.B[:, sides])
+        return replace(self, B=self.B[:, sides], missing=None if self.missing is None else self.missing[:, sides])

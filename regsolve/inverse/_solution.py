@@ -13,6 +13,7 @@ from regsolve._types import Array, Labelled
 from regsolve.inverse._layout import Layout, listing
 from regsolve.inverse._problem import Problem
 from regsolve.inverse.core._estimate import Columns, Estimate
+from regsolve.inverse.noise._outliers import DISCOUNTED
 from regsolve.inverse.posterior._protocol import Posterior
 from regsolve.inverse.routes._filtered import Filtered
 from regsolve.spectral import _gml
@@ -46,6 +47,10 @@ class Solution:
         What chose lam, and how the problem was factored.
     smoothing
         The prior that ``smoothing="auto"`` chose; `smoothing_scores` has the others.
+    outliers
+        Under ``noise="robust"``, a mask like b of the rows that kept under a quarter of their weight; otherwise None.
+    ar_coefficients
+        Under ``noise="correlated"``, φ in noise[i] = φ₁ noise[i−1] + φ₂ noise[i−2] + … + white; otherwise None.
     warnings
         The reasons to doubt the answer.
     """
@@ -61,6 +66,8 @@ class Solution:
     route: str
     smoothing: str | None
     warnings: tuple[str, ...]
+    outliers: Labelled | None = None
+    ar_coefficients: Array | None = None
     _posterior: Posterior
     _layout: Layout
     _observations: float
@@ -78,7 +85,7 @@ class Solution:
 
     @property
     def residual(self) -> Labelled:
-        """b − Ax, unweighted."""
+        """b − Ax, unweighted. It is NaN where b is masked."""
         if self._residual is None:
             raise ValueError("the residual is not kept for a Dask array, which is read only once; compute b - A @ x")
         return self._layout.like_b(self._residual, "residual")
@@ -230,7 +237,19 @@ def package(problem: Problem, layout: Layout, estimate: Estimate, residual: Arra
     """Return the estimate in the caller's shapes and labels."""
     with np.errstate(over="ignore"):
         delta = estimate.lam ** (estimate.p + 1)
-    selection = estimate.selection
+    selection, notes, b = estimate.selection, dict(estimate.notes), None if residual is None else problem.B
+    outliers = ar_coefficients = None
+    if problem.missing is not None and residual is not None:
+        b, residual = (np.where(problem.missing, np.nan, values) for values in (problem.B, residual))
+        notes["gaps"] = f"{problem.missing.sum() // problem.model.series} masked entries left out"
+    if estimate.robust_weights is not None:
+        discounted = np.any(np.split(estimate.robust_weights < DISCOUNTED, problem.model.series), axis=0)
+        outliers, rows = layout.like_rows(discounted, "outlier"), np.flatnonzero(discounted.any(axis=1))
+        notes["outliers"] = f"{len(rows)} discounted, in rows {listing(rows, layout.rows)}" if len(rows) else "none"
+    if estimate.ar_coefficients:
+        table = _padded(list(estimate.ar_coefficients))
+        ar_coefficients = table[:, 0] if layout.single else table
+        notes["AR noise"] = ", ".join(map(_brief, table)) or "none found"
     return Solution(
         x=layout.like_x(estimate.X.copy()),
         lam=layout.per_side(estimate.lam.copy(), "lam"),
@@ -243,12 +262,14 @@ def package(problem: Problem, layout: Layout, estimate: Estimate, residual: Arra
         route=estimate.route,
         smoothing=None if selection is None else selection.winner,
         warnings=warnings_of(estimate, layout),
+        outliers=outliers,
+        ar_coefficients=ar_coefficients,
         _posterior=estimate.posterior,
         _layout=layout,
         _observations=problem.model.observations,
-        _b=None if residual is None else problem.B,
+        _b=b,
         _residual=residual,
-        _notes=estimate.notes,
+        _notes=notes,
         _scores=() if selection is None else selection.table,
         _inclusion=estimate.inclusion,
     )

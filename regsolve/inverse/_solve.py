@@ -10,7 +10,7 @@ from regsolve.inverse._problem import Problem, Progress, silent
 from regsolve.inverse._residual_checks import examined
 from regsolve.inverse._solution import Solution, package
 from regsolve.inverse.core._gaussian import NO_FACTORS, KeptFactors
-from regsolve.inverse.core._inner import inner_solve
+from regsolve.inverse.core._noise_models import solve_with_noise
 from regsolve.spectral._choose import Method
 from regsolve.spectral._filters import Filter
 
@@ -25,6 +25,7 @@ def solve(
     filter: str | Filter = "tikhonov",
     rule: str = "gml",
     sigma: Any = None,
+    noise: str = "white",
     penalty: Any = None,
     smoothing: Any = None,
     shape: int | tuple[int, ...] | None = None,
@@ -48,6 +49,7 @@ def solve(
         Real or complex.
     b : (m,) or (m, k) array_like, Series or DataFrame
         Each column gets its own parameters. If A and b both have labels, their rows are matched by label.
+        The masked entries of a masked array are left out.
     lam, delta : float, optional
         Fix the regularization, in the units of a singular value or as the noise ratio Δ.
     p : float, optional
@@ -58,6 +60,9 @@ def solve(
         How lam is chosen. "discrepancy" and "upre" need `sigma`.
     sigma : float, (m,) or (m, m) array_like, optional
         The standard deviation of b's entries, or their covariance. Only "discrepancy" and "upre" rely on its scale.
+        Rows where it is infinite are left out.
+    noise : {"white", "correlated", "robust", "poisson"}
+        Independent and normal; autoregressive along the rows; with outliers; or that of counts.
     penalty : int, or (l, n) matrix or operator, optional
         L, or the order of the differences to penalize on the grid `shape`. On an operator the differences wrap around
         or reflect at the edges, so that only a constant goes unpenalized.
@@ -102,7 +107,7 @@ def solve(
     >>> bool(np.linalg.norm(solution.x - problem.x) < 0.03 * np.linalg.norm(problem.x))
     True
     """
-    method = Method.parse(lam, delta, p, filter, rule, has_sigma=sigma is not None)
+    method = Method.parse(lam, delta, p, filter, rule, has_sigma=sigma is not None or noise == "poisson")
     setup = Setup.parse(
         A,
         b=b,
@@ -116,17 +121,19 @@ def solve(
         real=real,
         svd=svd,
     )
-    return solve_and_report(*setup.problem(b, method, bounds, constraints), progress=_show if progress else silent)
+    return solve_and_report(
+        *setup.noisy_problem(b, method, bounds, constraints, noise), progress=_show if progress else silent
+    )
 
 
 def solve_and_report(
     problem: Problem, layout: Layout, *, kept: KeptFactors = NO_FACTORS, progress: Progress = silent
 ) -> Solution:
-    """Run the inner solve, check its residual, and attach the labels and the warnings."""
-    estimate, residual = inner_solve(problem, kept=kept, progress=progress), None
+    """Solve, check the residual, and attach the labels and the warnings."""
+    estimate, residual = solve_with_noise(problem, kept=kept, progress=progress), None
     if not problem.model.reduction:  # Otherwise the caller's rows are gone.
         residual = problem.B - problem.model.apply(estimate.X)
-        estimate = examined(problem, estimate, residual)
+        estimate = examined(problem, layout, estimate, residual)
     solution = package(problem, layout, estimate, residual)
     emit(solution.warnings)
     return solution

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from regsolve._types import Array
+from regsolve.inverse.noise._whitening import Whitening
 from regsolve.inverse.posterior._joined import JoinedPosterior, join_columns
 from regsolve.inverse.posterior._protocol import Posterior
 from regsolve.inverse.priors._kernels import Selection
@@ -35,6 +36,9 @@ class Estimate:
     notes : further lines for the summary, by their headings.
     selection : the prior that was chosen from the data, if one was.
     inclusion : (n, k) under a sparse prior, the probability of a spike, a jump or a corner at each unknown.
+    whitenings : the whitening under which each right-hand side was fitted, once `solve_with_noise` has settled it.
+    robust_weights : (m, k) under robust noise, the share of its weight that each row kept.
+    ar_coefficients : under correlated noise, those of each right-hand side.
     """
 
     X: Array
@@ -50,6 +54,9 @@ class Estimate:
     notes: dict[str, str] = field(default_factory=dict)
     selection: Selection | None = None
     inclusion: Array | None = None
+    whitenings: tuple[Whitening, ...] = ()
+    robust_weights: Array | None = None
+    ar_coefficients: tuple[Array, ...] = ()
 
     def doubting(self, doubt: Doubt, sides: Array | np.bool_ | bool = True) -> "Estimate":
         """Return the estimate with one more warning, for all right-hand sides or for a mask of them."""
@@ -69,6 +76,10 @@ def join(parts: Sequence[Estimate], groups: Sequence[Array] | None = None) -> Es
 
     def numbers(name: str) -> Array:
         return join_columns([getattr(part, name) for part in parts], groups)
+
+    def records(name: str) -> tuple[Any, ...]:
+        found = [record for part in parts for record in getattr(part, name)]
+        return tuple(found[k] for k in np.argsort(np.concatenate(groups))) if found else ()
 
     def words(texts: list[str]) -> str:
         distinct = list(dict.fromkeys(texts))
@@ -98,4 +109,7 @@ def join(parts: Sequence[Estimate], groups: Sequence[Array] | None = None) -> Es
         notes={name: words([part.notes[name] for part in parts if name in part.notes]) for name in headings},
         selection=selection,
         inclusion=join_columns(inclusions, groups) if any(part.inclusion is not None for part in parts) else None,
+        whitenings=records("whitenings"),
+        robust_weights=None if parts[0].robust_weights is None else numbers("robust_weights"),
+        ar_coefficients=records("ar_coefficients"),
     )

@@ -14,11 +14,6 @@ _ORDER = 6
 #: The median of |z| for a standard normal z.
 _MEDIAN_OF_NORMAL = 0.6745
 
-NOT_WHITE = (
-    "the residual is not white: neighbouring entries are correlated, so signal was taken for noise or the noise itself "
-    "is correlated; try smoothing='auto', or give the noise's covariance as sigma"
-)
-
 
 def is_correlated(R: Array) -> Array:
     """Whether each column has a marked positive correlation between neighbours.

@@ -8,8 +8,8 @@ import scipy.linalg
 
 from regsolve import _checks as checks
 from regsolve._storage import stored
-from regsolve._types import Array
-from regsolve.linalg._svd import adjoint
+from regsolve._types import Array, Matrix
+from regsolve.linalg._svd import adjoint, column_norms
 
 #: A covariance assembled in floating point is symmetric to about this, relative to its diagonal.
 _SYMMETRY = 1e-8
@@ -18,17 +18,19 @@ _SYMMETRY = 1e-8
 @stored("whitening")
 @dataclass(frozen=True, kw_only=True)
 class Whitening:
-    """The identity, unless `scale` or `root` is set.
+    """W divides each row by its `scale`, and then undoes the correlation that `root` or `band` describes, if any.
 
     Attributes
     ----------
     scale : one standard deviation, or one for each row. An infinite one leaves its row out.
     root : the lower Cholesky factor of a covariance.
+    band : the sparse, lower triangular matrix that whitens autoregressive noise.
     is_stated : whether the level of the noise is stated too, and not only its pattern.
     """
 
     scale: Array | None = None
     root: Array | None = None
+    band: Matrix | None = None
     is_stated: bool = False
 
     @classmethod
@@ -44,10 +46,12 @@ class Whitening:
                 f"sigma has shape {values.shape}; give a scalar, {rows} standard deviations, "
                 f"or a {rows} × {rows} covariance"
             )
-        scale = checks.vector("sigma", values.ravel())
+        scale = checks.vector("sigma", values.ravel(), infinite_ok=True)
         if scale.min() <= 0:
             where = f"[{scale.argmin()}]" if values.ndim else ""
             raise ValueError(f"sigma{where} is {scale.min():g}; a standard deviation must be positive")
+        if scale.min() == np.inf:
+            raise ValueError("sigma is infinite in every row, so no row is left to fit")
         return cls(scale=scale[:1] if scale.min() == scale.max() else scale, is_stated=True)
 
     @property
@@ -59,13 +63,48 @@ class Whitening:
 
     @property
     def couples_rows(self) -> bool:
-        return self.root is not None
+        return self.root is not None or self.band is not None
+
+    @property
+    def log_determinant(self) -> float:
+        """The logarithm of the determinant of the covariance of the observed rows, but for `scale`."""
+        if self.band is not None:
+            return -2 * float(np.log(self.band.diagonal()).sum())
+        return 0.0 if self.root is None else 2 * float(np.log(self.root.diagonal().real).sum())
+
+    def deviations(self, rows: int) -> Array:
+        """Return the standard deviation of each row, which is infinite where it is left out."""
+        scale = np.broadcast_to(1.0 if self.scale is None else self.scale, rows)
+        return scale if self.root is None else scale * column_norms(self.root.T)
 
     def whiten(self, B: Array, *, transposed: bool = False) -> Array:
         """Return WB or W'B for a matrix B."""
-        if self.root is not None:
-            return scipy.linalg.solve_triangular(self.root, B, lower=True, trans=2 * transposed, check_finite=False)
+        if transposed:
+            return self._scaled(self._decorrelated(B, transposed=True))
+        return self._decorrelated(self._scaled(B), transposed=False)
+
+    def _scaled(self, B: Array) -> Array:
         return B if self.scale is None else B / self.scale[:, None]
+
+    def _decorrelated(self, B: Array, *, transposed: bool) -> Array:
+        if self.root is not None:
+            trans = "C" if transposed else "N"
+            return scipy.linalg.solve_triangular(self.root, B, lower=True, trans=trans, check_finite=False)
+        return B if self.band is None else (self.band.T if transposed else self.band) @ B
+
+    def inflated(self, variances: Array) -> "Whitening":
+        """Return the whitening with the variance of each row multiplied by its entry, which may be infinite.
+
+        Under a covariance, what is added to a row's variance is independent of the other rows.
+        """
+        scale = np.sqrt(variances) * (1.0 if self.scale is None else self.scale)
+        if self.root is None:
+            return replace(self, scale=scale[:1] if scale.min() == scale.max() else scale)
+        # Dividing a row by its new scale shrinks its correlations by as much, and leaves the diagonal as it was.
+        shrink, C = variances**-0.5, self.root @ adjoint(self.root)
+        shrunk = C * np.outer(shrink, shrink)
+        np.fill_diagonal(shrunk, C.diagonal())
+        return replace(self, scale=scale, root=np.linalg.cholesky(shrunk))
 
     def for_stacked_parts(self) -> "Whitening":
         """Return the whitening of real parts stacked over imaginary parts that gives the same weighted norm."""

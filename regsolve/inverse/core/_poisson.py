@@ -1,0 +1,90 @@
+"""Counts: Fisher's scoring around the inner solve, as `noise._counts` derives it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from regsolve._types import Array
+from regsolve.inverse._problem import Problem, Progress, silent
+from regsolve.inverse.core._estimate import Estimate
+from regsolve.inverse.core._reweighting import HARMLESS, Convergence, reweighted, solvers, with_whitening
+from regsolve.inverse.noise import _counts
+from regsolve.inverse.routes._dispatch import is_matrix_free
+from regsolve.spectral._choose import NO_FLOOR
+
+#: Where lam is chosen, an expected count may be negative by this share of the first floor before its floor is lowered.
+_TOLERATED = 1e-2
+#: An expected count that stays negative by this share of the first floor, or more, is the model's fault.
+_IMPOSSIBLE = 0.5
+#: The counts are said to scatter too much from this factor in variance, if that is also so many standard errors.
+_OVERDISPERSED, _STANDARD_ERRORS = 2.0, 5.0
+
+
+def poisson_estimate(problem: Problem, *, start: Estimate | None = None, progress: Progress = silent) -> Estimate:
+    """Solve for one right-hand side. With `sigma`, the variance of a count is sigma² times its mean."""
+    model, b = problem.model, problem.B[:, 0]
+    weights = model.whitening.deviations(len(b)) ** -2.0
+    observed, is_given = weights > 0, problem.method.lam is not None
+    first_floor, lowest = _counts.floor_range(b, observed)
+    floors = np.where(b > 0, lowest, first_floor)
+    problem = problem.with_model(whitening=replace(model.whitening, is_stated=True))
+    mean = _counts.first_mean(b, observed)
+    if start is not None and np.all((earlier := model.apply(start.X)[:, 0])[b > 0] > 0):
+        mean = earlier
+
+    for solve in solvers(problem):
+        convergence = Convergence(problem, exact=is_given)
+        while True:
+            variances = np.maximum(mean, floors)
+            weighted = reweighted(problem, variances, model.observations)
+            found = start = solve(weighted, start=start)
+            if _misses_the_known_noise(found):
+                problem = replace(problem, method=replace(problem.method, rule="upre", p=problem.method.p or 0.0))
+                continue
+            fitted = model.apply(found.X)[:, 0]
+            step = (fitted - mean) * observed
+            change = float(weights @ (step**2 / variances)) / max(found.dof[0], 1)
+            progress(f"poisson  lam {found.lam[0]:.3e}  dof {found.dof[0]:.1f}  change {np.sqrt(change):.1e}")
+            mean = mean + _counts.step_length(b, mean, step, floors, weights) * step
+
+            is_exact = is_given and not is_matrix_free(model)
+            shows = observed & (floors > lowest) & (mean < (floors if is_exact else -_TOLERATED * first_floor))
+            if shows.any() and change <= HARMLESS:
+                floors = _counts.lowered(floors, shows, lowest)
+            elif convergence.ends_with(change):
+                break
+
+    _require_possible(b, fitted, observed, first_floor)
+    found = convergence.judged(with_whitening(found, weighted), "poisson")
+    return _with_dispersion_checked(found, b[observed], fitted[observed], weights[observed], first_floor)
+
+
+def _misses_the_known_noise(found: Estimate) -> bool:
+    """GML estimates the level of the noise, and may find none. That of counts is known, and UPRE uses it."""
+    return found.rule == "gml" and bool(np.any(found.doubts.get(NO_FLOOR, False)))
+
+
+def _require_possible(b: Array, fitted: Array, observed: Array, first_floor: float) -> None:
+    impossible = observed & np.where(b > 0, fitted <= 0, fitted < -_IMPOSSIBLE * first_floor)
+    if impossible.any():
+        row = int(np.argmin(np.where(impossible, fitted, np.inf)))
+        raise ValueError(
+            f"the model predicts a count of {fitted[row]:.3g} in row {row}, where {b[row]:g} was counted, and no x was "
+            "found that avoids a zero or negative count there; check the signs of A and the bounds, or add an "
+            "unpenalized column for the background"
+        )
+
+
+def _with_dispersion_checked(found: Estimate, b: Array, mean: Array, weights: Array, floor: float) -> Estimate:
+    """Compare Pearson's statistic with its degrees of freedom."""
+    variances = np.maximum(mean, floor)
+    freedom = np.sum(np.maximum(mean, 0) / variances) - found.dof[0]
+    if freedom < 1:
+        return found
+    factor = weights @ ((b - mean) ** 2 / variances) / freedom
+    standard_error = np.sqrt(np.sum(np.maximum(mean, 0) * (2 * variances + 1) / variances**2)) / freedom
+    return found.doubting(
+        f"the counts scatter more than Poisson's law allows, by a factor of {factor:.3g} in variance, and the error "
+        "bars were widened to match; check that b is in counts and not scaled by a gain, and that A describes it",
+        factor > max(_OVERDISPERSED, 1 + _STANDARD_ERRORS * standard_error),
+    )
