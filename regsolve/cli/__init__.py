@@ -45,12 +45,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    caught: list[warnings.WarningMessage] = []
     try:
         arguments = _parser().parse_args(_with_negative_numbers_attached(sys.argv[1:] if argv is None else argv))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RegsolveWarning)
             report = arguments.run(arguments)
-        doubts = list(dict.fromkeys(str(found.message) for found in caught if found.category is RegsolveWarning))
+        doubts = _doubts(caught)
         if arguments.json:
             print(to_json(report.fields | {"warnings": doubts}), flush=True)
         else:
@@ -64,7 +65,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError as error:
         return _fail(f"error: the problem does not fit in this machine's memory. {error}", Exit.BAD_INPUT)
     except (ValueError, TypeError, OSError, ImportError) as error:
-        return _fail(f"error: {error}", Exit.BAD_INPUT)
+        # What the reader decided on the way, such as the encoding or a skipped title, is often the true cause.
+        notes = "".join(f" (note: {doubt})" for doubt in _doubts(caught))
+        return _fail(f"error: {error}{notes}", Exit.BAD_INPUT)
+
+
+def _doubts(caught: list[warnings.WarningMessage]) -> list[str]:
+    return list(dict.fromkeys(str(found.message) for found in caught if found.category is RegsolveWarning))
 
 
 def _with_negative_numbers_attached(words: Sequence[str]) -> list[str]:

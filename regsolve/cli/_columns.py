@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterable
 
 from regsolve._errors import emit
-from regsolve.io._tables import ArrayTable, Table
+from regsolve.io._arrays import ArrayTable
+from regsolve.io._tables import Table
 
 _NUMBERS = re.compile(r"([0-9]+)(?:-([0-9]+))?")
 

@@ -8,7 +8,7 @@ from typing import Any
 from regsolve import plot
 from regsolve._errors import import_extra
 from regsolve.inverse._solution import Solution
-from regsolve.io._tables import ReadOptions
+from regsolve.io._open import ReadOptions
 from regsolve.io._write import atomic_write, check_output
 from regsolve.optimize._result import Result, Status
 

@@ -1,6 +1,7 @@
 """The matrix, the data and the other arrays of ``regsolve solve``, from their files."""
 
 import argparse
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,9 @@ import scipy.sparse as sp
 from regsolve._checks import densify, is_pandas
 from regsolve.cli._columns import find_columns
 from regsolve.cli._common import read_options
-from regsolve.io._tables import ArrayTable, ReadOptions, open_table
+from regsolve.io._arrays import ArrayTable
+from regsolve.io._open import ReadOptions, open_table
+from regsolve.io._tables import BadCell, Table
 
 INTERCEPT = "intercept"
 
@@ -27,36 +30,21 @@ class LinearSystem:
 def read_system(arguments: argparse.Namespace) -> LinearSystem:
     if arguments.b is None and not arguments.response:
         raise ValueError("give a file for b, or --response COLUMN")
-    if len(arguments.skip) > 1 and arguments.b is None:
-        raise ValueError("a second --skip is for the file of b, but there is none; give it once")
-    skips = arguments.skip or [0]
-    tables = [
-        open_table(path, replace(read_options(arguments), skip=skip))
-        for path, skip in ((arguments.A, skips[0]), (arguments.b, skips[-1]))
-        if path is not None
-    ]
-    unskipped = [
-        table
-        for table, skip in zip(tables, (skips[0], skips[-1]), strict=False)
-        if skip and isinstance(table, ArrayTable)
-    ]
-    if len(unskipped) > len(tables) - len(skips):
-        raise ValueError(f"{unskipped[0].name} has no lines to skip; --skip is for text and sheets")
-    A_table, b_table = tables[0], tables[-1]
-    responses = find_columns(b_table, arguments.response) if arguments.response else b_table.data_columns
+    A_table, b_table = _open_tables(arguments)
+    responses = find_columns(b_table, arguments.response) if arguments.response else b_table.numeric_columns()
     taken = responses if A_table is b_table else []
-    predictors = find_columns(A_table, arguments.columns) if arguments.columns else A_table.data_columns
+    predictors = find_columns(A_table, arguments.columns) if arguments.columns else A_table.numeric_columns()
     if arguments.columns and (both := [j + 1 for j in predictors if j in taken]):
         raise ValueError(f"column {both[0]} of {A_table.name} is the response; leave it out of --columns")
     if taken:
         predictors = [j for j in predictors if j not in taken]
         if not predictors:
             raise ValueError(f"{A_table.name} has no column for A beside the response; check its delimiter")
-        whole = A_table.matrix([*predictors, *responses])
+        whole = _read(A_table, [*predictors, *responses])
         whole = whole.iloc if is_pandas(whole) else whole
         A, b = whole[:, : len(predictors)], whole[:, len(predictors) :]
     else:
-        A, b = A_table.matrix(predictors), b_table.matrix(responses)
+        A, b = _read(A_table, predictors), _read(b_table, responses)
     b = as_vector(b, A.shape[0])
     if len(b) != A.shape[0]:
         header = f"; its first row, {b.name!r}, was read as a header" if b_table.names and b.ndim == 1 else ""
@@ -71,9 +59,34 @@ def read_system(arguments: argparse.Namespace) -> LinearSystem:
     return LinearSystem(A=A, b=matched_to(A, b, 0), unpenalized=unpenalized)
 
 
+def _open_tables(arguments: argparse.Namespace) -> tuple[Table | ArrayTable, Table | ArrayTable]:
+    """Open the files of A and b, which may be one. A single --skip is for those of them that have lines."""
+    paths = [arguments.A] if arguments.b is None else [arguments.A, arguments.b]
+    if len(arguments.skip) > len(paths):
+        raise ValueError("a second --skip is for the file of b, but there is none; give it once")
+    is_shared = len(arguments.skip) < len(paths)
+    skips = (arguments.skip or [0]) * len(paths) if is_shared else arguments.skip
+    options = read_options(arguments)
+    tables = [open_table(path, replace(options, skip=skip)) for path, skip in zip(paths, skips, strict=True)]
+    unskipped = [table for table, skip in zip(tables, skips, strict=True) if skip and isinstance(table, ArrayTable)]
+    if unskipped and (not is_shared or len(unskipped) == len(tables)):
+        raise ValueError(f"{unskipped[0].name} has no lines to skip; --skip is for text and sheets")
+    return tables[0], tables[-1]
+
+
+def _read(table: Table | ArrayTable, columns: Sequence[int]) -> Any:
+    try:
+        return table.matrix(columns)
+    except BadCell as error:
+        if error.is_empty or len(columns) == 1:
+            raise
+        labels = ", or give --index if it holds labels" if error.column == table.columns[0] else ""
+        raise ValueError(f"{error}, or choose other columns with --columns and --response{labels}") from None
+
+
 def read_matrix(path: str, options: ReadOptions) -> Any:
     table = open_table(path, options)
-    return table.matrix(table.data_columns)
+    return table.matrix(table.numeric_columns())
 
 
 def _with_intercept(A: Any) -> Any:

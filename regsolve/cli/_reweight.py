@@ -4,13 +4,12 @@ import argparse
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from regsolve.cli._columns import find_column
 from regsolve.cli._common import Report, add_table_options, exit_code, given, lines, read_options
 from regsolve.cli._targets import HEADER, TargetRow, as_categories, as_category, read_targets
 from regsolve.entropy._reweight import reweight
-from regsolve.io._tables import EmptyCell, ReadOptions, Table, open_table
+from regsolve.io._open import ReadOptions, open_table
+from regsolve.io._tables import BadCell, Selection, Table
 from regsolve.io._write import check_output, write_table
 from regsolve.optimize.convex._functions import DIVERGENCES
 
@@ -36,10 +35,12 @@ def run(arguments: argparse.Namespace) -> Report:
     options, (data_skip, targets_skip) = read_options(arguments), [*arguments.skip, 0, 0][:2]
     data = _open(arguments.data, replace(options, header=options.header is not False, skip=data_skip))
     rows = read_targets(_open(arguments.targets, replace(options, header=True, index=False, skip=targets_skip)), data)
-    frame, targets, totals, design = _problem(data, rows, arguments)
-    found = reweight(
-        frame, targets, totals=totals, weights=design, **given(arguments, "bounds", "divergence", "missing")
-    )
+    design = None if arguments.weights is None else find_column(data, arguments.weights)
+    frame = _read_frame(data, rows, design, keep_missing=arguments.missing == "keep")
+    targets, totals = _as_mappings(rows, data, frame)
+    weights = None if design is None else frame[data.name_of(design)]
+    settings = given(arguments, "bounds", "divergence", "missing")
+    found = reweight(frame, targets, totals=totals, weights=weights, **settings)
     if arguments.output and found.success:
         write_table(found.weights.to_frame(), arguments.output, index=data.has_labels)
 
@@ -66,47 +67,41 @@ def _open(path: str, options: ReadOptions) -> Table:
     return table
 
 
-def _problem(data: Table, rows: list[TargetRow], arguments: argparse.Namespace) -> tuple[Any, Any, Any, Any]:
-    """Read the columns that are needed, and return the frame, targets, totals and weights for `reweight`."""
+def _read_frame(data: Table, rows: list[TargetRow], design: int | None, *, keep_missing: bool) -> Any:
+    """Read the columns that have targets, and that of the design weights."""
     import pandas as pd
 
-    numeric = list(dict.fromkeys(row.columns[0] for row in rows if not row.categories))
-    categorical = list(dict.fromkeys(j for row in rows if row.categories for j in row.columns))
-    design = [] if arguments.weights is None else [find_column(data, arguments.weights)]
+    answers = {j for row in rows for j in row.columns} - {design}
+    numeric = sorted({row.columns[0] for row in rows if not row.categories} | (set() if design is None else {design}))
+    categorical = sorted(answers - set(numeric))
     labels = data.columns[:1] if data.has_labels else []
-    answers = {*numeric, *categorical} - {*design}
+    gaps = (answers if keep_missing else set()) | (set(labels) - answers - {design})
     try:
-        values, texts = data.read(
-            numeric + design,
-            categorical + labels,
-            gaps=(answers if arguments.missing == "keep" else set()) | ({*labels} - answers),
-        )
-    except EmptyCell as error:
-        if error.column not in answers:
-            raise
-        raise ValueError(f"{error}, or give --missing keep") from None
-
-    name_of = {j: data.names.get(j) or f"column {j + 1}" for j in data.columns}
-    columns: dict[int, Any] = {}
+        values, texts = data.read(Selection(numbers=numeric, texts=categorical + labels, gaps=gaps))
+    except BadCell as error:
+        remedy = ", or give --missing keep" if error.is_empty and error.column in answers else ""
+        raise ValueError(f"{error}{remedy}") from None
+    columns = dict(zip(numeric, values.T, strict=True))
     for j, cells in zip(categorical, texts, strict=False):
-        named = {cell for row in rows for k, cell in zip(row.columns, row.categories, strict=False) if k == j}
-        columns[j] = as_categories(cells, named, data.notation)
-    columns |= dict(zip(numeric, values.T, strict=False))
+        targeted = {row.categories[j] for row in rows if j in row.categories}
+        columns[j] = as_categories(cells, targeted, data.notation)
     index = data.as_index(texts[-1]) if labels else pd.RangeIndex(len(values))
-    frame = pd.DataFrame({name_of[j]: column for j, column in columns.items()}, index)
+    return pd.DataFrame({data.name_of(j): column for j, column in columns.items()}, index)
 
+
+def _as_mappings(rows: list[TargetRow], data: Table, frame: Any) -> tuple[dict[Any, Any], dict[Any, Any]]:
+    """Return the `targets` and the `totals` of `reweight`."""
     targets: dict[Any, Any] = {}
     totals: dict[Any, Any] = {}
     for row in rows:
-        names = tuple(name_of[j] for j in row.columns)
+        names = tuple(map(data.name_of, row.columns))
         key: Any = names if len(names) > 1 else names[0]
-        owner = totals if row.is_total else targets
+        mapping = totals if row.is_total else targets
         if row.categories:
-            found = tuple(
-                as_category(cell, columns[j], row.notation) for j, cell in zip(row.columns, row.categories, strict=True)
-            )
-            owner, key = targets.setdefault(key, {}), found if len(found) > 1 else found[0]
-        if not isinstance(owner, dict) or key in owner:
+            cells = row.categories.items()
+            found = tuple(as_category(cell, frame[data.name_of(j)], row.notation) for j, cell in cells)
+            mapping, key = targets.setdefault(key, {}), found if len(found) > 1 else found[0]
+        if not isinstance(mapping, dict) or key in mapping:
             raise ValueError(f"{row.place}: gives {' * '.join(names)!r} a second target; remove one")
-        owner[key] = row.wanted
-    return frame, targets, totals, np.array(values[:, -1]) if design else None
+        mapping[key] = row.wanted
+    return targets, totals

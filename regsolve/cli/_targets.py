@@ -24,11 +24,11 @@ _CODE = re.compile(r"0\d+|\d{16,}")
 
 @dataclass(frozen=True, kw_only=True)
 class TargetRow:
-    """One target. `columns` are positions in the data, and `categories` is empty for a mean or a total."""
+    """One target. `categories` has one for each of the data's `columns`, or none for a mean or a total."""
 
     place: str
     columns: list[int]
-    categories: list[str]
+    categories: dict[int, str]
     is_total: bool
     wanted: Any
     notation: Notation
@@ -36,7 +36,7 @@ class TargetRow:
 
 def read_targets(table: Table, data: Table) -> list[TargetRow]:
     position = {folded(name): j for j, name in table.names.items() if folded(name) in HEADER}
-    others = [name or f"column {j + 1}" for j, name in table.names.items() if j not in position.values()]
+    others = [table.name_of(j) for j in table.columns if j not in position.values()]
     absent = [name for name in HEADER if name not in position]
     misspelt = [name for name in others if difflib.get_close_matches(folded(name), absent, 1, _MISSPELT)]
     if misspelt or "column" in absent or not position.keys() & {"target", "low", "high"}:
@@ -69,10 +69,11 @@ def _target_row(table: Table, row: Row, position: dict[str, int], data: Table) -
     )
     if is_joint and len(categories) != len(names):
         raise ValueError(f"{place}: {name!r} needs a category for each of its columns, joined by {_JOINT}")
+    columns = [find_column(data, name) for name in names]
     return TargetRow(
         place=place,
-        columns=[find_column(data, name) for name in names],
-        categories=categories if category else [],
+        columns=columns,
+        categories=dict(zip(columns, categories, strict=True)) if category else {},
         is_total=folded(statistic) == "total",
         wanted=(low, high) if target is None else target,
         notation=table.notation,
@@ -101,12 +102,10 @@ def as_categories(cells: list[str], targeted: set[str], notation: Notation) -> n
     return np.array([cell if cell in given else np.nan for cell in cells], dtype=object)
 
 
-def as_category(cell: str, column: np.ndarray, notation: Notation) -> Any:
-    """Return a target's category as the column spells it."""
+def as_category(cell: str, column: Any, notation: Notation) -> Any:
+    """Return a target's category as the column spells it: 1.0 for 1, or TRUE for True."""
     number = notation.parse(cell)
-    if number is None:
-        return cell
-    if column.dtype != object:
-        return number
-    spellings = [text for text in set(column) if isinstance(text, str) and notation.parse(text) == number]
+    if number is None or column.dtype.kind in "fc":
+        return cell if number is None else number
+    spellings = [text for text in column.dropna().unique() if notation.parse(text) == number]
     return spellings[0] if len(spellings) == 1 else cell

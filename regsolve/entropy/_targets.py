@@ -79,14 +79,16 @@ class Margin:
         return any(target.has_percent_sign for target in self.wanted.values())
 
     def describe_untargeted(self, *, only_slips: bool) -> str:
-        """List the categories without a target, with their near matches. A slip is one that has a near match."""
+        """List the categories without a target, or only those that look like slips, with their near matches."""
         count = sum(map(len, self.rows.values()))
         spellings, described = {_folded(category): category for category in self.wanted}, []
+        lists_most_rows = len(self.wanted) > 1 and 2 * sum(len(self.rows[c]) for c in self.untargeted) < count
         for category in self.untargeted:
             spelling, size = _folded(category), len(self.rows[category])
-            may_be_misspelt = not only_slips or (size < _RARE * count and not any(map(str.isdigit, spelling)))
-            near = difflib.get_close_matches(spelling, spellings, 1, _NEAR if may_be_misspelt else 1.0)
-            if near or not only_slips:
+            near = difflib.get_close_matches(spelling, spellings, 1, _NEAR)
+            is_rare = size == 1 or size < _RARE * count
+            is_misspelt = bool(near) and not any(map(str.isdigit, spelling))
+            if not only_slips or spelling in spellings or (is_rare and (is_misspelt or lists_most_rows)):
                 match = f"; did you mean {spellings[near[0]]!r}?" if near else ""
                 described.append(f"{category!r} ({size} {'row' if size == 1 else 'rows'}{match})")
             if len(described) > _LISTED:
@@ -95,7 +97,7 @@ class Margin:
 
 
 def _folded(category: Any) -> str:
-    return " ".join(str(category).casefold().split())
+    return " ".join(str(category).casefold().split()).rstrip(".")
 
 
 def column_of(frame: "pd.DataFrame", name: Hashable) -> "pd.Series":

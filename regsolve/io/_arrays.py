@@ -5,7 +5,7 @@ import math
 import re
 import struct
 import zlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -31,6 +31,29 @@ _INDEX, _INTEGER = r"\d++", r"[+-]?\d++"
 _REAL = r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eEdD][+-]?\d++)?"
 _FIELDS = {"real": [_REAL], "double": [_REAL], "complex": [_REAL, _REAL], "pattern": []}
 _FIELDS |= {"integer": [_INTEGER], "unsigned-integer": [r"\+?\d++"]}
+
+
+class ArrayTable:
+    """The numbers of a binary or Matrix Market file. A vector is one column."""
+
+    def __init__(self, name: str, array: Any) -> None:
+        array = array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+        self._array = scipy.sparse.csr_array(array) if scipy.sparse.issparse(array) else array.reshape(len(array), -1)
+        self.name, self.columns = name, range(self._array.shape[1])
+        self.names: dict[int, str] = {}
+
+    def numeric_columns(self) -> Sequence[int]:
+        return self.columns
+
+    def matrix(self, columns: Sequence[int], gaps: Collection[int] = ()) -> Any:
+        array = self._array if columns == self.columns else self._array[:, columns]
+        if not np.isfinite(array.data if scipy.sparse.issparse(array) else array).all():
+            entries = scipy.sparse.coo_array(array)
+            for k in np.flatnonzero(~np.isfinite(entries.data)):
+                if (j := columns[entries.col[k]]) not in gaps:
+                    place = f"{self.name}, row {entries.row[k] + 1}, column {j + 1}"
+                    raise ValueError(f"{place}: '{entries.data[k]}' is not a finite number; correct it")
+        return array
 
 
 def read_npy(path: Path) -> Any:

@@ -2,13 +2,17 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+
+import numpy as np
 
 from regsolve._errors import emit
 
 MISSING = frozenset({"", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "#N/A", "null", "NULL"})
 BOOLEANS = {"true": 1.0, "false": 0.0}
 
+_NOT_PLAIN = re.compile(r"[^0-9eE+.-]")
 _OTHER_MARK = {".": ",", ",": "."}
 _GROUPING = " \u00a0\u202f'’"
 _TO_PYTHON = str.maketrans("dDi−", "eej-", "()" + _GROUPING)
@@ -49,6 +53,13 @@ class Notation:
             return None
         cell = cell.replace(_OTHER_MARK[self.decimal], "").replace(",", ".").translate(_TO_PYTHON)
         return complex(cell) if cell.endswith("j") else float(cell)
+
+    def parse_all(self, cells: list[str]) -> np.ndarray:
+        """Return the values of the cells, with NaN for those that are not numbers."""
+        if self.decimal == "." and not _NOT_PLAIN.search("".join(cells)):
+            with suppress(ValueError):
+                return np.array(cells, dtype=float)
+        return np.array([np.nan if value is None else value for value in map(self.parse, cells)])
 
 
 def is_number(cell: str) -> bool:

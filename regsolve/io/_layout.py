@@ -1,5 +1,6 @@
 """Which rows of a grid are titles, header, units and data, and whether its first column holds labels."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +14,8 @@ from regsolve.io._text import VOTERS, Grid, Row, commonest
 _NUMBERED_FROM = frozenset({0, *range(1800, 2200)})
 #: pandas leaves one of these above the row labels, the first and the second time that a table is saved.
 _CORNERS = ("", "Unnamed: 0")
+#: A cell that starts like this is a number, a damaged one, or one with its unit.
+_STARTS_AS_NUMBER = re.compile(r"\W{0,2}\d|true$|false$", re.IGNORECASE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +29,8 @@ class Layout:
     has_labels: bool
     #: The first column holds no numbers, so that a matrix can only take it for labels.
     starts_with_text: bool
+    #: These columns hold words or nothing, as remarks do.
+    word_columns: list[int]
 
 
 def lay_out(grid: Grid, header: bool | None, index: bool | None) -> Layout:
@@ -44,7 +49,7 @@ def lay_out(grid: Grid, header: bool | None, index: bool | None) -> Layout:
         rows[0] = replace(rows[0], cells=["", *rows[0].cells])
     padded = [row.cells[:width] + [""] * (width - len(row.cells)) for row in rows]
     columns = [j for j in range(width) if any(cells[j] for cells in padded)]
-    check_shape(grid.name, rows[0], columns or [0], range(0))
+    check_shape(grid.name, rows[0], columns or [0])
     table = [[cells[j] for j in columns] for cells in padded[:VOTERS]]
 
     names, start = None, 0
@@ -70,12 +75,13 @@ def lay_out(grid: Grid, header: bool | None, index: bool | None) -> Layout:
         names={} if names is None else _named(grid.name, columns, names),
         has_labels=has_corner if index is None else index,
         starts_with_text=any(map(is_name, first_cells)) and not any(map(is_number, first_cells)),
+        word_columns=[j for j in columns if not any(_STARTS_AS_NUMBER.match(cells[j]) for cells in padded[start:])],
     )
 
 
-def check_shape(name: str, row: Row, columns: list[int], empty_columns: Sequence[int]) -> None:
-    width = columns[-1] + 1
-    if len(row.cells) < width or any(row.cells[width:]) or any(row.cells[j] for j in empty_columns):
+def check_shape(name: str, row: Row, columns: list[int]) -> None:
+    """Refuse a row that ends before the last of the columns, or has something outside them."""
+    if len(row.cells) <= columns[-1] or len(row.filled) > sum(row.cells[j] != "" for j in columns):
         raise ValueError(
             f"{name}, row {row.line}: found {len(row.cells)} cells where other rows fill {len(columns)}, in "
             f"{shown(' '.join(row.cells))}; mend the row, start it with # if it is a comment, or pass it with --skip"
@@ -192,12 +198,13 @@ def _has_header(place: str, table: list[list[str]]) -> bool:
 
 def _has_units(table: list[list[str]]) -> bool:
     """Tell whether the row under the header has words above the numbers, and no ordinary entry above any text."""
-    if len(table) < 3 or not _names_above_numbers(table[1:]):
+    if len(table) < 3:
         return False
     units, numeric = table[1], _numeric_columns(table[2:])
+    has_units = any(is_name(units[j]) or set(units[j]) in ({"-"}, {"%"}) for j in numeric)
     above_text = (cell for j, cell in enumerate(units[:VOTERS]) if j not in numeric)
-    is_entry = (cell.lower() not in ("", "-", "unit", "units") and cell[0] not in "([" for cell in above_text)
-    return not any(map(is_number, units)) and not any(is_entry)
+    is_entry = (cell.lower().strip("-") not in ("", "unit", "units") and cell[0] not in "([" for cell in above_text)
+    return has_units and not any(map(is_number, units)) and not any(is_entry)
 
 
 def _named(name: str, columns: list[int], cells: list[str]) -> dict[int, str]:

@@ -7,7 +7,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from regsolve._errors import import_extra
+from regsolve._errors import emit, import_extra
 from regsolve.io._cells import Notation, detect_notation
 from regsolve.io._source import SAVE_AS_NPY, check_bytes, choose, normalized, read_bytes, reading
 from regsolve.io._text import Grid, Row
@@ -34,6 +34,13 @@ def read_sheet(path: Path, choice: str | None, skip: int, notation: Notation | N
                 return {sheet.title: _filled_cells(sheet, skip) for sheet in wanted}
 
     sheets = {title: cells for title, cells in load(results=False).items() if cells}
+    # A single column of text is a sheet of notes, which need not be told from the one with the table.
+    tables = [
+        title for title, cells in sheets.items() if any(j > 1 or not isinstance(cells[i, j], str) for i, j in cells)
+    ]
+    if choice is None and len(tables) == 1 < len(sheets):
+        choice = tables[0]
+        emit([f"{path}: read the sheet {choice!r}, since the others hold only notes; {path}:{choice} says so"])
     title = choose(path, "sheet", list(sheets), choice)
     name, cells = f"{path}:{title}", sheets[title]
     if any(str(value).startswith("=") for value in cells.values()):

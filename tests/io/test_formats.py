@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 from regsolve._errors import RegsolveWarning
 from regsolve.io import _source
-from regsolve.io._tables import ReadOptions, open_table
+from regsolve.io._open import ReadOptions, open_table
 
 M = np.array([[1.234, 0.0], [0.0, -2.0], [3.0, 4.0]])
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
@@ -16,7 +16,7 @@ BANNER = "%%MatrixMarket matrix coordinate real general\n"
 
 def read_numeric(path, **options):
     table = open_table(path, ReadOptions(**options))
-    return table.matrix(table.data_columns)
+    return table.matrix(table.numeric_columns())
 
 
 def test_npy(tmp_path):

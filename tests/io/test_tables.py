@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from regsolve._errors import RegsolveWarning
-from regsolve.io._tables import ReadOptions, open_table
+from regsolve.io import _text
+from regsolve.io._open import ReadOptions, open_table
+from regsolve.io._tables import Selection
 
 pytestmark = pytest.mark.filterwarnings("error::regsolve._errors.RegsolveWarning")
 
@@ -22,7 +24,7 @@ CLEAN = "1.5,-2,0.003\n4,5.25,6000\n"
 
 def read_numeric(path, **options):
     table = open_table(path, ReadOptions(**options))
-    return table.matrix(table.data_columns)
+    return table.matrix(table.numeric_columns())
 
 
 @pytest.fixture
@@ -108,7 +110,7 @@ def test_guesses_are_announced(save, content, message):
         ("1.O5\n2\n3\n", "row 1, column 1"),
         ("nan\n2\n3\n", "row 1, column 1"),
         (CLEAN + "#N/A,1,2\n", "row 3, column 1"),
-        ("5%,1.5\n6%,2\n", "row 1, column 1.*--index"),
+        ("5%,1.5\n6%,2\n", "row 1, column 1"),
         ("1,234\t2\n3\t4\n", "row 1, column 1: '1,234' may be 1.234 or 1234.*--decimal"),
         ("1,5;2,5\n1.234;4\n", "row 2, column 1.*--decimal"),
         ("b\n1,5\n2,5\n", "one number or two"),
@@ -158,9 +160,11 @@ def test_public_tables(data):
         table, expected = open_table(path, ReadOptions()), pd.read_csv(path)
         assert list(table.names.values()) == list(expected.columns)
         numeric = [j for j, dtype in enumerate(expected.dtypes) if dtype.kind in "if"]
-        np.testing.assert_allclose(table.read(numeric, gaps=numeric)[0], expected.iloc[:, numeric], rtol=1e-14)
+        np.testing.assert_allclose(
+            table.read(Selection(numbers=numeric, gaps=numeric))[0], expected.iloc[:, numeric], rtol=1e-14
+        )
 
 
 def test_importing_leaves_pandas_alone():
-    code = "import sys; from regsolve.io import _tables, _write, _mps; sys.exit('pandas' in sys.modules)"
+    code = "import sys; from regsolve.io import _open, _write, _mps; sys.exit('pandas' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from regsolve.io._tables import ReadOptions, open_table
+from regsolve.io._open import ReadOptions, open_table
 from regsolve.io._write import atomic_write, check_output, to_json, write_table
 
 pytestmark = pytest.mark.filterwarnings("error::regsolve._errors.RegsolveWarning")
@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("error::regsolve._errors.RegsolveWarning
 
 def read_numeric(path, **options):
     table = open_table(path, ReadOptions(**options))
-    return table.matrix(table.data_columns)
+    return table.matrix(table.numeric_columns())
 
 
 def test_check_output(tmp_path):
