@@ -89,11 +89,11 @@ class Table:
     def read(self, selection: Selection) -> Values:
         parts: list[Values] = []
         rows: list[Row] = []  # Split rows wait for the next block, because those at the very end need not be data.
-        for text, block in self._blocks():
-            if text:
+        for lines, block in self._blocks():
+            if lines:
                 parts.append(self._convert(rows, selection))
                 rows = []
-            if text and (part := self._convert_compiled(text, selection)):
+            if lines and (part := self._convert_compiled(lines, selection)):
                 parts.append(part)
             else:
                 rows += block
@@ -111,16 +111,16 @@ class Table:
         texts = [[unescape(cell) for _, part in parts for cell in part[k]] for k in range(len(selection.texts))]
         return np.concatenate([values for values, _ in parts]), texts
 
-    def _blocks(self) -> Iterator[tuple[str, Iterable[Row]]]:
-        """Yield the rows from the first one of data on, in blocks that come with their text if pandas may read it."""
-        yield "", [row for row in self._grid.sample if row.is_comment or row.line >= self._layout.first_line]
+    def _blocks(self) -> Iterator[tuple[list[str], Iterable[Row]]]:
+        """Yield the rows from the first one of data on, in blocks that come with lines if pandas may read those."""
+        yield [], [row for row in self._grid.sample if row.is_comment or row.line >= self._layout.first_line]
         if self._grid.rest:
             yield from self._grid.rest.blocks()
 
-    def _convert_compiled(self, text: str, selection: Selection) -> Values | None:
+    def _convert_compiled(self, lines: list[str], selection: Selection) -> Values | None:
         """Convert a block with pandas, or return None if it needs a closer look."""
         assert self._grid.rest
-        frame = self._grid.rest.dialect.read_compiled(text, self.notation.decimal, selection.numbers)
+        frame = self._grid.rest.dialect.read_compiled(lines, self.notation.decimal, selection.numbers)
         if frame is None or frame.shape[1] <= self.columns[-1] or set(selection.numbers) & set(selection.texts):
             return None
         values = frame.iloc[:, list(selection.numbers)].to_numpy(float)

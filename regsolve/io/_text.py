@@ -10,7 +10,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from typing import Any
 
 from regsolve._errors import emit
@@ -21,12 +21,16 @@ from regsolve.io._source import TextFile, normalized, shown
 VOTERS = 100
 #: The sample has this many rows, enough for an instrument's preamble, or fewer if they exceed this many characters.
 _SAMPLE_ROWS, _SAMPLE_CHARACTERS = 500, 2**16
+#: This many cells with a point or a comma decide which of the two is the decimal mark.
+_NOTATION_CELLS = 2000
 #: This many lines at either end are always split cell by cell, since headers, totals and footnotes are found there.
 _END_LINES = 12
 #: A block takes some ten times the memory of its numbers while it is read, so a table is cut into this many.
 _BLOCKS = 32
 #: A call of pandas costs as much as reading this many cells, so no block has fewer.
 _BLOCK_CELLS = 2**14
+#: pandas spends longer setting up a column under this length than reading it, so such columns are read as one.
+_SHORT_COLUMN = 1000
 
 # These are in order of precedence: commas also occur inside numbers, and spaces inside names.
 _DELIMITERS = "\t;|, "
@@ -89,26 +93,30 @@ class Dialect:
                 cells = next((parts for parts in attempts if len(parts) == self.width), cells)
             yield Row(line=number, cells=cells, is_comment=bool(comment))
 
-    def read_compiled(self, text: str, decimal: str, numbers: Sequence[int]) -> Any:
-        """Return pandas' reading of the text, or None where that might differ from a reading cell by cell."""
+    def read_compiled(self, lines: list[str], decimal: str, numbers: Sequence[int]) -> Any:
+        """Return pandas' reading of the lines, or None where that might differ from a reading cell by cell."""
         import pandas as pd
 
-        unquoted = re.sub(r'"[^"]*"', "q", text)
-        lines = unquoted.removesuffix("\n").split("\n")
-        lines = lines if self.width == 1 else list(filter(None, lines))
-        spaces = self.delimiter == " "
-        widths = {len(line.split()) if spaces else line.count(self.delimiter) + 1 for line in lines}
-        stray_point = decimal == "," and "." in text and re.search(r"\.\d", text)
-        if widths != {self.width} or stray_point or _COMMENT_OR_EMPTY_ROW.search("\n" + text):
+        text, spaces = normalized("".join(lines)), self.delimiter == " "
+        as_one_column = len(lines) < _SHORT_COLUMN and len(set(numbers)) == self.width and '"' not in text
+        if '"' in text:
+            lines = re.sub(r'"[^"]*"', "q", text).removesuffix("\n").split("\n")
+        if self.width > 1:
+            lines = list(filter(str.strip, lines))
+        # pandas pads a short row, and its exact reader may take a point for the decimal mark as well as a comma.
+        counts = map(len, map(str.split, lines)) if spaces else map(str.count, lines, repeat(self.delimiter))
+        if set(counts) != {self.width if spaces else self.width - 1}:
+            return None
+        if decimal == "," and "." in text and re.search(r"\.\d", text):
+            return None
+        if not as_one_column and _COMMENT_OR_EMPTY_ROW.search("\n" + text):
             return None
         options: dict[str, Any] = {"sep": r"\s+" if spaces else self.delimiter, "decimal": decimal, "header": None}
         if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
             options["float_precision"] = "round_trip"  # Their default may be wrong in the last digits.
-        # pandas pays for each column, so a block of nothing but numbers is read as a single one.
-        as_one_column = len(set(numbers)) == self.width and unquoted == text
         if as_one_column:
-            text, options["dtype"] = "\n".join(text.split()) if spaces else text.replace(self.delimiter, "\n"), float
-            options["na_values"] = MISSING
+            text = text.replace(" ", "\n").replace("\t", "\n") if spaces else text.replace(self.delimiter, "\n")
+            options |= {"dtype": float, "na_values": MISSING}
         else:
             options["dtype"] = dict.fromkeys(range(self.width), object) | dict.fromkeys(numbers, float)
             options["na_values"] = dict.fromkeys(numbers, MISSING)
@@ -139,16 +147,23 @@ class RemainingLines:
     dialect: Dialect
     start: int
 
-    def blocks(self) -> Iterator[tuple[str, Iterator[Row]]]:
-        """Yield each block as text and as rows, which are split on demand. The file's end comes as rows alone."""
+    def blocks(self) -> Iterator[tuple[list[str], Iterator[Row]]]:
+        """Yield each block as lines and as rows, which are split on demand. The file's end comes as rows alone."""
         name, stop = str(self.file.path), self.file.line_count - _END_LINES
         size = max(stop // _BLOCKS, _BLOCK_CELLS // self.dialect.width, 1)
         with self.file.open() as text:
-            lines = islice(enumerate(text, 1), self.start, None)
-            early_lines = (line for _, line in zip(range(self.start, stop), lines, strict=False))
-            while block := list(islice(early_lines, size)):
-                yield normalized("".join([line for _, line in block])), self.dialect.rows(name, block, lines)
-            yield "", self.dialect.rows(name, lines)
+            lines, taken = islice(text, self.start, None), self.start
+
+            def later_lines() -> Iterator[NumberedLine]:
+                nonlocal taken
+                for line in lines:
+                    taken += 1
+                    yield taken, line
+
+            while block := list(islice(lines, max(min(size, stop - taken), 0))):
+                numbered, taken = enumerate(block, taken + 1), taken + len(block)
+                yield block, self.dialect.rows(name, numbered, later_lines())
+            yield [], self.dialect.rows(name, later_lines())
 
 
 def split_text(file: TextFile, skip: int, notation: Notation | None) -> Grid:
@@ -170,12 +185,12 @@ def split_text(file: TextFile, skip: int, notation: Notation | None) -> Grid:
     rest = None if following is None else RemainingLines(file=file, dialect=dialect, start=following[0] - 1)
     if notation is None:
         # A sample of integers leaves the decimal mark to the first later rows that have one.
-        marks = "." if delimiter == "," else ".,"
-        later = (rows for text, rows in (rest.blocks() if rest else ()) if not text or any(map(text.count, marks)))
+        mark = re.compile(r'[."]' if delimiter == "," else "[.,]")
+        later = (rows for lines, rows in (rest.blocks() if rest else ()) if not lines or mark.search("".join(lines)))
         rows = (row for row in chain(sample, chain.from_iterable(later)) if row.may_be_data)
         cells = ((row.line, j, cell) for row in rows for j, cell in enumerate(row.cells, 1) if {*cell} & {".", ","})
         semicolons = delimiter == ";" and width > 1
-        notation = detect_notation(name, islice(cells, VOTERS**2), semicolons=semicolons)
+        notation = detect_notation(name, islice(cells, _NOTATION_CELLS), semicolons=semicolons)
     return Grid(name=name, sample=sample, notation=notation, rest=rest)
 
 
