@@ -9,22 +9,37 @@ import numpy as np
 import scipy.sparse as sp
 
 from regsolve._checks import densify, is_pandas
+from regsolve._labels import align
 from regsolve.cli._columns import find_columns
 from regsolve.cli._common import read_options
 from regsolve.io._arrays import ArrayTable
+from regsolve.io._cells import BadCell
 from regsolve.io._open import ReadOptions, open_table
-from regsolve.io._tables import BadCell, Table
+from regsolve.io._tables import Table
 
 INTERCEPT = "intercept"
 
 
 @dataclass(frozen=True, kw_only=True)
 class LinearSystem:
-    """A and b, with labels where their files have them. `unpenalized` holds positions in A."""
+    """A and b, with labels where their files have them. `unpenalized` holds positions in A.
+
+    The intercept, if there is one, follows the `own_columns` that came from the file.
+    """
 
     A: Any
     b: Any
+    b_names: Any
     unpenalized: list[int]
+    own_columns: int
+
+    def for_all_unknowns(self, values: Any, intercept: float) -> Any:
+        """Extend a number, or a vector for the file's columns, by a value for the intercept."""
+        if self.own_columns == self.A.shape[1] or np.shape(values) not in ((), (self.own_columns,)):
+            return values
+        if is_pandas(values):
+            values = align("the file", values, self.A.columns[:-1], "the columns of A")
+        return np.append(np.broadcast_to(values, self.own_columns), intercept)
 
 
 def read_system(arguments: argparse.Namespace) -> LinearSystem:
@@ -40,11 +55,11 @@ def read_system(arguments: argparse.Namespace) -> LinearSystem:
         predictors = [j for j in predictors if j not in taken]
         if not predictors:
             raise ValueError(f"{A_table.name} has no column for A beside the response; check its delimiter")
-        whole = _read(A_table, [*predictors, *responses])
+        whole = _read(A_table, predictors, responses, gaps=arguments.gaps)
         whole = whole.iloc if is_pandas(whole) else whole
         A, b = whole[:, : len(predictors)], whole[:, len(predictors) :]
     else:
-        A, b = _read(A_table, predictors), _read(b_table, responses)
+        A, b = _read(A_table, predictors, [], gaps=False), _read(b_table, [], responses, gaps=arguments.gaps)
     b = as_vector(b, A.shape[0])
     if len(b) != A.shape[0]:
         header = f"; its first row, {b.name!r}, was read as a header" if b_table.names and b.ndim == 1 else ""
@@ -56,7 +71,11 @@ def read_system(arguments: argparse.Namespace) -> LinearSystem:
     unpenalized = [predictors.index(j) for j in unpenalized]
     if arguments.intercept:
         A, unpenalized = _with_intercept(A), [*unpenalized, len(predictors)]
-    return LinearSystem(A=A, b=matched_to(A, b, 0), unpenalized=unpenalized)
+    b_names, b = labels_in_file(b, 1), matched_to(A, b, 0)
+    if np.isnan(unlabelled(b)).any():  # A masked array has no labels, so its rows must be in the order of A's.
+        values = unlabelled(align("b", b, labels_in_file(A, 0), "the rows of A"))
+        b = np.ma.masked_where(np.isnan(values), values)
+    return LinearSystem(A=A, b=b, b_names=b_names, unpenalized=unpenalized, own_columns=len(predictors))
 
 
 def _open_tables(arguments: argparse.Namespace) -> tuple[Table | ArrayTable, Table | ArrayTable]:
@@ -74,19 +93,38 @@ def _open_tables(arguments: argparse.Namespace) -> tuple[Table | ArrayTable, Tab
     return tables[0], tables[-1]
 
 
-def _read(table: Table | ArrayTable, columns: Sequence[int]) -> Any:
+def _read(table: Table | ArrayTable, predictors: Sequence[int], responses: Sequence[int], *, gaps: bool) -> Any:
+    """Read the columns of A and then those of b, and add to an error the option that would get past it."""
+    columns = [*predictors, *responses] if predictors and responses else predictors or responses
     try:
-        return table.matrix(columns)
+        return table.matrix(columns, responses if gaps else ())
     except BadCell as error:
-        if error.is_empty or len(columns) == 1:
-            raise
-        labels = ", or give --index if it holds labels" if error.column == table.columns[0] else ""
-        raise ValueError(f"{error}, or choose other columns with --columns and --response{labels}") from None
+        if error.is_empty:
+            remedy = ", or give --gaps to leave it out" if error.column in responses else ""
+        elif len(columns) > 1:
+            remedy = f", or choose other columns with {'--response' if error.column in responses else '--columns'}"
+            remedy += ", or give --index if it holds labels" if error.column == table.columns[0] else ""
+        else:
+            remedy = ""
+        raise ValueError(f"{error}{remedy}") from None
 
 
 def read_matrix(path: str, options: ReadOptions) -> Any:
     table = open_table(path, options)
     return table.matrix(table.numeric_columns())
+
+
+def read_sigma(path: str, options: ReadOptions, *, gaps: bool) -> Any:
+    """Read sigma. With `gaps` it may be infinite, and an empty cell counts as that, which leaves its row out."""
+    table = open_table(path, options)
+    columns = table.numeric_columns()
+    try:
+        sigma = table.matrix(columns, columns if gaps else ())
+    except BadCell as error:
+        raise ValueError(f"{error}, or give --gaps if an empty or infinite sigma is to leave out its row") from None
+    if is_pandas(sigma):
+        return sigma.fillna(np.inf)
+    return sigma if sp.issparse(sigma) else np.where(np.isnan(sigma), np.inf, sigma)
 
 
 def _with_intercept(A: Any) -> Any:

@@ -8,8 +8,9 @@ from regsolve.cli._columns import find_column
 from regsolve.cli._common import Report, add_table_options, exit_code, given, lines, read_options
 from regsolve.cli._targets import HEADER, TargetRow, as_categories, as_category, read_targets
 from regsolve.entropy._reweight import reweight
+from regsolve.io._cells import BadCell
 from regsolve.io._open import ReadOptions, open_table
-from regsolve.io._tables import BadCell, Selection, Table
+from regsolve.io._tables import Selection, Table
 from regsolve.io._write import check_output, write_table
 from regsolve.optimize.convex._functions import DIVERGENCES
 
@@ -84,7 +85,10 @@ def _read_frame(data: Table, rows: list[TargetRow], design: int | None, *, keep_
     columns = dict(zip(numeric, values.T, strict=True))
     for j, cells in zip(categorical, texts, strict=False):
         targeted = {row.categories[j] for row in rows if j in row.categories}
-        columns[j] = as_categories(cells, targeted, data.notation)
+        columns[j] = as_categories(cells, targeted, data.notation, keep_missing=keep_missing)
+        if not keep_missing and (lacks := pd.isna(columns[j])).any():
+            found = f"{data.name}: {data.name_of(j)!r} is {cells[lacks.argmax()]!r} in data row {lacks.argmax() + 1}"
+            raise ValueError(f"{found}; fill it in, give it a target if it is a category, or give --missing keep")
     index = data.as_index(texts[-1]) if labels else pd.RangeIndex(len(values))
     return pd.DataFrame({data.name_of(j): column for j, column in columns.items()}, index)
 

@@ -1,6 +1,7 @@
 """Solve Ax ≈ b from files, with the regularization chosen from the data."""
 
 import argparse
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,16 @@ from regsolve.cli._common import (
     read_options,
     save_plot,
 )
-from regsolve.cli._problem_files import as_vector, labels_in_file, matched_to, read_matrix, read_system, unlabelled
+from regsolve.cli._problem_files import (
+    LinearSystem,
+    as_vector,
+    labels_in_file,
+    matched_to,
+    read_matrix,
+    read_sigma,
+    read_system,
+    unlabelled,
+)
 from regsolve.inverse._solution import Solution
 from regsolve.inverse._solve import solve
 from regsolve.io._write import check_output, write_table
@@ -26,7 +36,9 @@ from regsolve.spectral._choose import FILTERS, RULES
 NAME = "solve"
 #: A solution with more numbers than this is not printed as text.
 _PRINTED = 30
-_VALUE_OR_FILE = ("sigma", "smoothing", "penalty", "center", "lower", "upper")
+_VALUE_OR_FILE = ("sigma", "smoothing", "penalty", "center", "lower", "upper", "grid")
+_SMOOTHINGS = ("auto", "sparse", "steps", "ramps")
+_NOISES = ("white", "correlated", "robust", "poisson")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -48,16 +60,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--p", type=float, help="fix the smoothness")
     group.add_argument("--rule", choices=RULES)
     group.add_argument("--filter", choices=FILTERS)
-    group.add_argument("--sigma", metavar="NUMBER|FILE", help="the standard deviation of b, or its covariance")
     group.add_argument("--svd", choices=["auto", "full"], help="full turns approximation off")
     group.add_argument("--progress", action="store_true", help="show the steps of the iterative route")
+    group = parser.add_argument_group("what is known of b")
+    group.add_argument("--sigma", metavar="NUMBER|FILE", help="the standard deviation of b, or its covariance")
+    group.add_argument("--noise", choices=_NOISES, help="robust allows for outliers, and poisson is for counts")
+    group.add_argument("--gaps", action="store_true", help="leave out empty cells of b, and rows of infinite sigma")
     group = parser.add_argument_group("what is known of x")
-    group.add_argument("--smoothing", metavar="auto|FILE", help="choose a smoothness prior, or give the matrix S")
+    group.add_argument("--smoothing", metavar="KIND|FILE", help=f"one of {', '.join(_SMOOTHINGS)}, or the matrix S")
     group.add_argument("--penalty", metavar="ORDER|FILE", help="penalize a derivative, or give the matrix L")
     group.add_argument("--shape", type=int, nargs="+", metavar="N", help="the grid of the unknowns")
     group.add_argument(
         "--unpenalized", nargs="+", action="extend", metavar="COLUMN", help="columns that are left out of the prior"
     )
+    group.add_argument("--grid", metavar="FILE", help="the coordinates of the penalized unknowns, a row for each")
+    group.add_argument("--real", action="store_true", help="find a real x although A or b is complex")
     group.add_argument("--center", metavar="NUMBER|FILE", help="what x is pulled towards")
     group.add_argument("--lower", metavar="NUMBER|FILE", help="a lower bound; 0 keeps x non-negative")
     group.add_argument("--upper", metavar="NUMBER|FILE", help="an upper bound")
@@ -76,24 +93,18 @@ def run(arguments: argparse.Namespace) -> Report:
     check_plot(arguments.plot, inputs)
 
     system = read_system(arguments)
-    A = system.A
-    for name, path in files.items():
-        matrix = read_matrix(path, read_options(arguments))
-        if name in ("penalty", "smoothing"):
-            values[name] = unlabelled(matrix)
-        else:
-            axis = 0 if name == "sigma" else 1
-            values[name] = matched_to(A, as_vector(matrix, A.shape[axis]), axis)
-    if system.unpenalized:
-        values["unpenalized"] = system.unpenalized
+    values |= {name: _read_option(name, path, system, arguments) for name, path in files.items()}
+    for name, free in (("center", 0.0), ("lower", -np.inf), ("upper", np.inf)):
+        if name in values:
+            values[name] = system.for_all_unknowns(values[name], intercept=free)
     if "lower" in values or "upper" in values:
         values["bounds"] = values.pop("lower", None), values.pop("upper", None)
-    constraints = _constraints(arguments, A.shape[1])
-    options = given(arguments, "lam", "delta", "p", "rule", "filter", "svd", "shape", "progress")
-    solution = solve(A, system.b, **values, **options, constraints=constraints)
+    values |= given(arguments, "lam", "delta", "p", "rule", "filter", "svd", "shape", "progress", "real", "noise")
+    constraints = _constraints(arguments, system)
+    solution = solve(system.A, system.b, **values, unpenalized=system.unpenalized or None, constraints=constraints)
 
-    unknowns = labels_in_file(A, 1)
-    table = _table(solution, unknowns, labels_in_file(system.b, 1), arguments.std)
+    unknowns = labels_in_file(system.A, 1)
+    table = _table(solution, unknowns, system.b_names, arguments.std)
     if arguments.plot:
         save_plot(solution, arguments.plot)
     if arguments.output:
@@ -109,14 +120,30 @@ def run(arguments: argparse.Namespace) -> Report:
     )
 
 
-def _constraints(arguments: argparse.Namespace, n: int) -> list[Any]:
+def _read_option(name: str, path: str, system: LinearSystem, arguments: argparse.Namespace) -> Any:
+    A, options = system.A, read_options(arguments)
+    if name == "sigma":
+        return matched_to(A, as_vector(read_sigma(path, options, gaps=arguments.gaps), A.shape[0]), 0)
+    matrix = read_matrix(path, options)
+    if name in ("penalty", "smoothing"):
+        return unlabelled(matrix)
+    length = A.shape[1] - len(system.unpenalized) if name == "grid" else system.own_columns
+    return matched_to(A, as_vector(matrix, length), 1)
+
+
+def _constraints(arguments: argparse.Namespace, system: LinearSystem) -> list[Any]:
+    """State the constraints. None of them holds the intercept, and only the penalized unknowns are monotone."""
     if not (arguments.monotone or arguments.constraints or arguments.sum is not None):
         return []
     from scipy.optimize import LinearConstraint
 
-    found = [] if arguments.sum is None else [LinearConstraint(np.ones(n), arguments.sum, arguments.sum)]
+    n, identity = system.own_columns, sp.eye_array(system.A.shape[1], format="csr")
+    own, found = identity[:n], []
+    if arguments.sum is not None:
+        found.append(LinearConstraint(np.ones(n) @ own, arguments.sum, arguments.sum))
     if arguments.monotone:
-        steps = sp.eye(n - 1, n, 1) - sp.eye(n - 1, n)
+        penalized = identity[np.setdiff1d(np.arange(n), system.unpenalized)]
+        steps = penalized[1:] - penalized[:-1]
         found.append(LinearConstraint(steps if arguments.monotone == "increasing" else -steps, 0, np.inf))
     if arguments.constraints:
         rows = densify("the constraints", unlabelled(read_matrix(arguments.constraints, read_options(arguments))))
@@ -125,7 +152,7 @@ def _constraints(arguments: argparse.Namespace, n: int) -> list[Any]:
             raise ValueError(
                 f"{arguments.constraints} has {rows.shape[1]} columns; a row needs {n} coefficients and a limit"
             )
-        found.append(LinearConstraint(rows[:, :-1], -np.inf, rows[:, -1]))
+        found.append(LinearConstraint(rows[:, :-1] @ own, -np.inf, rows[:, -1]))
     return found
 
 
@@ -134,13 +161,19 @@ def describe(solution: Solution) -> Report:
     text = "\n".join(line for line in solution.summary().splitlines() if not line.startswith("warning"))
     names = "delta", "p", "lam", "noise_std", "residual_norm", "dof", "x"
     fields = {name: np.asarray(getattr(solution, name)).tolist() for name in names}
+    with suppress(ValueError):  # Only a sparse prior finds features.
+        sides = [solution.features(side=side).assign(side=side + 1) for side in range(np.size(solution.lam))]
+        fields["features"] = [feature for side in sides for feature in side.to_dict("records")]
+        for side in sides:
+            found = (f"{row.position} ({row.probability:.0%})" for row in side.itertuples())
+            text += "\n" + lines(features=", ".join(found) or "none")
     return Report(text=text, fields=fields | {name: getattr(solution, name) for name in ("rule", "route", "smoothing")})
 
 
 def _literal(name: str, text: str) -> Any:
     """Return the value of an option that may also be a file, or None if it names one."""
-    if name == "smoothing":
-        return text if text == "auto" else None
+    if name in ("smoothing", "grid"):
+        return text if name == "smoothing" and text in _SMOOTHINGS else None
     try:
         return int(text) if name == "penalty" and text.isdigit() else float(text)
     except ValueError:

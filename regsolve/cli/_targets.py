@@ -90,16 +90,16 @@ def _number(table: Table, row: Row, j: int) -> float | str | None:
     return f"{np.format_float_positional(value)}%" if cell.endswith("%") else value
 
 
-def as_categories(cells: list[str], targeted: set[str], notation: Notation) -> np.ndarray:
+def as_categories(cells: list[str], targeted: set[str], notation: Notation, *, keep_missing: bool) -> np.ndarray:
     """Return a column as numbers if it holds nothing else, so that 1 and 1.0 agree, and otherwise as text.
 
-    A cell such as NA is missing, and becomes NaN, unless a target names it as a category.
+    A cell such as NA becomes NaN unless a target names it. Among words it does so only with `keep_missing`.
     """
     given = {cell for cell in set(cells) if cell not in MISSING or cell in targeted}
     numbers = {cell: None if cell.isalpha() or _CODE.fullmatch(cell) else notation.parse(cell) for cell in given}
     if all(isinstance(number, float) for number in numbers.values()):
         return np.array([numbers.get(cell, np.nan) for cell in cells])
-    return np.array([cell if cell in given else np.nan for cell in cells], dtype=object)
+    return np.array([cell if cell in given or not keep_missing else np.nan for cell in cells], dtype=object)
 
 
 def as_category(cell: str, column: Any, notation: Notation) -> Any:

@@ -16,6 +16,7 @@ import scipy.sparse
 from numpy.lib import format as npy
 
 from regsolve.io import _source
+from regsolve.io._cells import BadCell
 from regsolve.io._source import PIECE_BYTES, TextFile, check_bytes, check_input, choose, read_bytes, reading, shown
 
 #: This many entries take 8 GB in double precision, before any factorization.
@@ -52,7 +53,8 @@ class ArrayTable:
             for k in np.flatnonzero(~np.isfinite(entries.data)):
                 if (j := columns[entries.col[k]]) not in gaps:
                     place = f"{self.name}, row {entries.row[k] + 1}, column {j + 1}"
-                    raise ValueError(f"{place}: '{entries.data[k]}' is not a finite number; correct it")
+                    fault = f"'{entries.data[k]}' is not a finite number; correct it"
+                    raise BadCell(f"{place}: {fault}", j, is_empty=bool(np.isnan(entries.data[k])))
         return array
 
 

@@ -27,6 +27,14 @@ _NEARLY_NUMBER = re.compile(
 _FORMULA = re.compile(r"'*\s*[=+@-]")
 
 
+class BadCell(ValueError):
+    """A cell cannot be read. A command that has an option for such a cell adds it to the message."""
+
+    def __init__(self, message: str, column: int, *, is_empty: bool) -> None:
+        super().__init__(message)
+        self.column, self.is_empty = column, is_empty
+
+
 def _number_pattern(decimal: str) -> re.Pattern[str]:
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{_OTHER_MARK[decimal]}{_GROUPING}]\d{{3}})++|\d++)"
     digits = rf"(?:{whole}(?:\.\d*+)?|\.\d++)" if decimal == "." else rf"{whole}(?:,\d++)?"

@@ -99,7 +99,7 @@ def _without_titles(name: str, rows: list[Row], width: int, header: bool | None)
     used = [j for j, cells in enumerate(zip(*(row.cells for row in typical), strict=False)) if any(cells)] or [0]
     table_width = len(used)
     starts_with_numbers = 2 * sum(is_number(row.filled[0]) for row in typical) > len(typical)
-    has_numbers = any(map(is_number, typical[0].filled))
+    has_numbers = any(map(is_number, typical[len(typical) // 2].filled))
     full_headers = (row.line for row in rows if len(row.filled) >= table_width and all(map(is_name, row.filled)))
     header_line = next(full_headers, 0) if has_numbers else 0
 

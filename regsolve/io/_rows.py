@@ -1,6 +1,7 @@
 """Which rows below the header are data, and which are comments, footnotes or summaries of the others."""
 
 import re
+from collections import Counter
 
 import numpy as np
 
@@ -60,10 +61,10 @@ def _is_footnote(row: Row, layout: Layout) -> bool:
     return is_misshapen and is_prose(filled) and (is_sentence or not layout.starts_with_text)
 
 
-def split_summaries(rows: list[Row]) -> tuple[list[Row], list[Row]]:
-    """Set apart the last rows if they have labels such as Total or Mean."""
-    end = len(rows)
-    while end > 1 and (not any(rows[end - 1].cells) or SUMMARY_LABEL.fullmatch(rows[end - 1].filled[0])):
+def split_summaries(rows: list[Row], sample: list[Row]) -> tuple[list[Row], list[Row]]:
+    """Set apart the last rows if they have labels such as Total or Mean. A label that repeats is an answer."""
+    uses, end = Counter(row.cells[0] for row in sample if row.cells), len(rows)
+    while end > 1 and all(SUMMARY_LABEL.fullmatch(label) and uses[label] < 2 for label in rows[end - 1].filled[:1]):
         end -= 1
     return rows[:end], [row for row in rows[end:] if any(row.cells)]
 

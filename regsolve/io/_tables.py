@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from regsolve._errors import emit
-from regsolve.io._cells import MISSING, is_number, unescape
+from regsolve.io._cells import MISSING, BadCell, is_number, unescape
 from regsolve.io._layout import lay_out
 from regsolve.io._rows import SUMMARY_LABEL, data_rows, split_summaries, sums_up, without_footnotes
 from regsolve.io._source import shown
@@ -22,13 +22,6 @@ _OUTPUT_CORNERS = ("unknown", "variable")
 
 #: This is a matrix of the columns that were read as numbers, and a list of cells for each that was read as text.
 Values = tuple[np.ndarray, list[list[str]]]
-
-
-class BadCell(ValueError):
-    """A cell cannot be read. A command that has an option for such a cell adds it to the message."""
-
-    column: int
-    is_empty: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,9 +70,12 @@ class Table:
         return values if index is None and names is None else pd.DataFrame(values, index, names, copy=False)
 
     def as_index(self, labels: list[str]) -> Any:
+        self._warn_of_summaries(labels)
+        return _index(labels).rename(self.names.get(self.columns[0]) or None)
+
+    def _warn_of_summaries(self, labels: Iterable[str]) -> None:
         if self._may_have_summaries and (found := dict.fromkeys(filter(SUMMARY_LABEL.fullmatch, labels))):
             emit([f"{self.name}: {', '.join(map(shown, found))} was read as data; remove a row that sums up others"])
-        return _index(labels).rename(self.names.get(self.columns[0]) or None)
 
     def rows(self) -> list[Row]:
         """Return all the rows of data as text, which suits a small table."""
@@ -98,12 +94,14 @@ class Table:
             else:
                 rows += block
         rows = without_footnotes(self.name, rows, self._layout)
-        rows, summaries = split_summaries(rows) if self._may_have_summaries else (rows, [])
+        rows, summaries = split_summaries(rows, self._grid.sample) if self._may_have_summaries else (rows, [])
         parts.append(self._convert(rows, selection))
         if summaries:
             with suppress(ValueError):  # A row that cannot be data is a summary too.
                 last = self._convert(summaries, selection)
                 if not sums_up(last[0], np.concatenate([values for values, _ in parts])):
+                    if self.columns[0] not in selection.texts:  # Otherwise the caller sees the labels.
+                        self._warn_of_summaries(row.filled[0] for row in summaries)
                     parts, summaries = [*parts, last], []
         if summaries:
             found = ", ".join(shown(row.filled[0]) for row in summaries)
@@ -149,9 +147,7 @@ class Table:
             fault = f"{shown(cell)} is not written like the other numbers; correct it or give the mark with --decimal"
         else:
             fault = f"{shown(cell)} is not a finite number; correct it"
-        error = BadCell(f"{self.name}, row {row.line}, column {j + 1}{name}: {fault}")
-        error.column, error.is_empty = j, cell in MISSING
-        return error
+        return BadCell(f"{self.name}, row {row.line}, column {j + 1}{name}: {fault}", j, is_empty=cell in MISSING)
 
 
 def _index(labels: list[str]) -> Any:

@@ -31,7 +31,7 @@ def read_sheet(path: Path, choice: str | None, skip: int, notation: Notation | N
             warnings.filterwarnings("ignore", module="openpyxl")  # They concern styles, which hold no data.
             with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results)) as book:
                 wanted = [sheet for sheet in book.worksheets if sheet.title == choice] or book.worksheets
-                return {sheet.title: _filled_cells(sheet, skip) for sheet in wanted}
+                return {sheet.title: _filled_cells(sheet) for sheet in wanted}
 
     sheets = {title: cells for title, cells in load(results=False).items() if cells}
     # A single column of text is a sheet of notes, which need not be told from the one with the table.
@@ -46,6 +46,7 @@ def read_sheet(path: Path, choice: str | None, skip: int, notation: Notation | N
     if any(str(value).startswith("=") for value in cells.values()):
         # A formula that was never calculated keeps its text, so that it is reported and not taken for a blank.
         cells = {place: value for place, value in cells.items() if '""' not in str(value)} | load(results=True)[title]
+    cells = {(i, j): value for (i, j), value in cells.items() if i > skip}
     lines, width = [i for i, _ in cells] or [1], max((j for _, j in cells), default=1)
     if width * (max(lines) - min(lines)) > _MAX_CELLS:
         raise ValueError(f"{name}: its filled cells span more than {_MAX_CELLS:,}; clear stray ones, or {SAVE_AS_NPY}")
@@ -58,11 +59,11 @@ def read_sheet(path: Path, choice: str | None, skip: int, notation: Notation | N
     return Grid(name=name, sample=rows, notation=notation)
 
 
-def _filled_cells(sheet: Any, skip: int) -> dict[tuple[int, int], Any]:
+def _filled_cells(sheet: Any) -> dict[tuple[int, int], Any]:
     """Return the values by row and column. An array formula, which openpyxl gives as an object, becomes text."""
     sheet.reset_dimensions()  # The declared ones are often wrong.
     cells = {}
-    for line, row in enumerate(sheet.iter_rows(min_row=skip + 1), skip + 1):
+    for line, row in enumerate(sheet.iter_rows(), 1):
         if line > _MAX_ROWS:
             raise ValueError(f"sheet {sheet.title!r} has more than {_MAX_ROWS:,} rows")
         for cell in row:

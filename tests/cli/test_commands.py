@@ -34,6 +34,7 @@ BOUNDS
  UP bound chairs 4
 ENDATA
 """
+ROWS = "1,2,5\n2,1,4\n3,3,9\n4,1,6\n"
 PEOPLE = "sex,age,d\nf,30,1\nm,20,1\nm,40,2\nm,60,1\nf,50,1\n"
 TARGETS = "column,category,target,low,high\nsex,f,60,,\nsex,m,40,,\nage,,,42,\n"
 
@@ -81,13 +82,56 @@ def test_every_format_gives_the_librarys_answer(run):
             {"bounds": (None, 1 + b**2), "constraints": LinearConstraint(np.ones(24), 9, 9)},
         ),
         ("--monotone decreasing", {"constraints": LinearConstraint(np.diff(np.eye(24), axis=0), -np.inf, 0)}),
+        ("--unpenalized 1 23-24", {"unpenalized": [0, 22, 23]}),
+        ("--grid grid.txt --penalty 1", {"grid": np.arange(24) ** 1.5, "penalty": 1}),
+        ("--smoothing steps --lam 0.1", {"smoothing": "steps", "lam": 0.1}),
         ("--constraints rows.txt", {"constraints": LinearConstraint(b, -np.inf, 7)}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the residual is not white")
 def test_options_reach_the_library(run, flags, options):
     np.savetxt("weights.txt", 1 + b**2)
+    np.savetxt("grid.txt", np.arange(24) ** 1.5)
     np.savetxt("rows.txt", [np.r_[b, 7]])
     assert_allclose(run(f"solve A.csv b.txt --json {flags}")["x"], rs.solve(A, b, **options).x, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "x"),
+    [
+        (ROWS, "--response 3", [1, 2]),
+        (ROWS, "--response 3 --columns 2 1", [2, 1]),
+        ("id,Mass u,v,y\n" + "".join(f"7,{row}\n" for row in ROWS.split()), "--response Y --columns 2-3", [1, 2]),
+        ("1 2\n3 4 5 6\n" + ROWS, "--response 3 --skip 2", [1, 2]),
+        ("u,y\n1,-1\n2,1\n4,5\n", "--response y --intercept", [2, -3]),
+        ("u,y\n1,-1\n2,1\n4,5\n", "--response y --intercept --lower 0 --sum 2", [2, -3]),
+        ("a,1,-1\nb,2,1\nc,4,5\n", "--response 3 --intercept", [2, -3]),
+        ("1,1+2j\n1,3.5-4j\n", "--response 2 --real", [2.25]),
+    ],
+)
+def test_choosing_from_a_file(run, tmp_path, text, flags, x):
+    (tmp_path / "t.csv").write_text(text)
+    assert_allclose(run(f"solve t.csv --lam 0 --json {flags}")["x"], x)
+
+
+def test_the_intercept_is_not_penalized(run):
+    pd.DataFrame(A).add_prefix("c").assign(y=b + 100).to_csv("t.csv", index=False)
+    found = run("solve t.csv --response y --intercept --lam 1e6 --json")
+    assert (found["unknowns"][-1], found["x"][-1]) == ("intercept", pytest.approx(100 + b.mean()))
+
+
+def test_b_is_a_column_of_an_instruments_file(run):
+    np.save("A.npy", A)
+    np.savetxt("decay.dat", np.c_[np.arange(24), b], header="7 8 9\n1", comments="")
+    for files in ("A.npy decay.dat --skip 2", "A.csv decay.dat --skip 0 --skip 2"):
+        assert_allclose(run(f"solve {files} --response 2 --json")["x"], rs.solve(A, b).x)
+
+
+def test_a_name_that_is_also_a_number_is_a_name(run):
+    pd.DataFrame([[1, 2], [2, 4.0]]).to_csv("t.csv")
+    found = run("solve t.csv --response 1 --lam 0 --json")
+    assert (found["x"], found["unknowns"]) == ([pytest.approx(2)], [0])
+    assert "as the name of column 3" in found["warnings"][0]
 
 
 def test_labels_are_matched_and_stay_text(run, tmp_path):
@@ -124,6 +168,22 @@ def test_reweight(run, tmp_path):
     assert "mean of age" in run("reweight people.csv old.csv", 3)
 
 
+def test_targets_as_people_write_them(run, tmp_path):
+    (tmp_path / "d.csv").write_text(
+        "band,sex,car,pay\n#1,f,TRUE,3\n#2,m,TRUE,2\nA,m,FALSE,4\nA,f,FALSE,6\nB,NA,TRUE,5\n"
+    )
+    (tmp_path / "t.csv").write_text(
+        "Column;Category;Target;Statistic;Remarks\nsex*car;f * true;30,5%;;census\ncar;True;600;;\ncar;False;400;;\n"
+        "pay;;4100;total;\n"
+    )
+    found = run("reweight d.csv t.csv --missing keep --json")
+    w = np.array(found["weights"])
+    assert_allclose([w[0] / w[:4].sum(), w[4], w[2:4].sum(), w @ [3, 2, 4, 6, 5]], [0.305, 200, 400, 4100])
+    assert "ignored 'Remarks'" in found["warnings"][0]
+    (tmp_path / "d.csv").write_text((tmp_path / "d.csv").read_text().replace("NA", ""))
+    assert "--missing keep" in run("reweight d.csv t.csv", 2)
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -139,6 +199,13 @@ def test_reweight(run, tmp_path):
         ("solve A.csv b.txt --plot x.bmp", ".png"),
         ("solve A.csv --response y", "no header"),
         ("solve A.csv b.txt --lower 1 --sum 2", "conflict"),
+        ("solve A.csv --response 25", "a number from 1 to 24"),
+        ("solve A.csv --response 2 --columns 1-3", "is the response"),
+        ("solve A.csv --response 2 --unpenalized 2", "no column of A"),
+        ("solve A.csv --response 2 --skip 1 --skip 1", "second --skip"),
+        ("solve A.csv b.txt --skip 99", "no data"),
+        ("solve targets.csv --response target --columns low", "row 2, column 4"),
+        ("solve lp.mps b.txt", "regsolve qp"),
         ("qp A.csv", "line 1"),
         ("reweight people.csv people.csv", "unknown column 'sex'"),
         ("reweight people.csv targets.csv --weights w", "no column 'w'"),

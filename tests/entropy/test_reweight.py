@@ -1,9 +1,13 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import regsolve as rs
+
+pytestmark = pytest.mark.filterwarnings("error::regsolve.RegsolveWarning")
 
 
 @pytest.fixture
@@ -42,6 +46,99 @@ def test_means_shares_ranges_and_caps(sample, divergence):
     assert found.result.active == ("mean of age",)
 
 
+def shares(found, sample, *columns):
+    return found.weights.groupby([sample[name] for name in columns]).sum() / found.weights.sum()
+
+
+@pytest.mark.parametrize(
+    ("region", "owner", "options", "total", "note"),
+    [
+        ([0.333] * 3, [0.45, 0.55], {}, 300, "0.999, and were rescaled"),
+        ([0.334] * 3, ["45%", "55 %"], {}, 300, "1.002, and were rescaled"),
+        (["33.3%"] * 3, [0.45, 0.55], {}, 300, "99.9, and were rescaled to add up to 100"),
+        ([33.3] * 3, [45, 55], {}, 300, "percentages"),
+        ([2000] * 3, [45, 55], {}, 6000, "'owner' were taken as percentages"),
+        ([2000] * 3, [2700.45, 3300.55], {}, 6000, "6001, and were rescaled to add up to 6000"),
+        ([1 / 3] * 3, [45, 55], {"weights": np.full(300, 2), "bounds": (0.3, 3)}, 600, "percentages"),
+    ],
+)
+def test_shares_percentages_and_counts_agree(sample, region, owner, options, total, note):
+    targets = {"region": dict(zip("NSW", region, strict=True)), "owner": dict(zip([False, True], owner, strict=True))}
+    with pytest.warns(rs.RegsolveWarning):
+        found = rs.reweight(sample, targets, **options)
+    assert note in " ".join(found.warnings)
+    assert_allclose([*shares(found, sample, "region"), *shares(found, sample, "owner")], [1 / 3] * 3 + [0.45, 0.55])
+    assert_allclose(found.weights.sum(), total)
+    assert_allclose(found.table.after, found.table.target)
+
+
+def test_numbers_that_make_sense_as_counts_are_counts(sample):
+    assert_allclose(rs.reweight(sample, {"owner": {True: 49, False: 51}}, weights="d").weights.sum(), 100)
+    with pytest.warns(rs.RegsolveWarning, match="taken as counts out of"):
+        assert_allclose(rs.reweight(sample, {"owner": {True: 99}}, weights="d").weights[sample.owner].sum(), 99)
+    with pytest.warns(rs.RegsolveWarning, match="taken as percentages"):
+        assert_allclose(shares(rs.reweight(sample, {"owner": {True: 49}}), sample, "owner")[True], 0.49)
+
+
+def test_a_sum_that_rounding_cannot_explain_is_not_rescaled(sample):
+    with pytest.warns(rs.RegsolveWarning):
+        found = rs.reweight(sample, {"owner": {True: 0.5, False: 0.4}})
+    assert found.status == "infeasible"
+    assert "add up to 0.9, too far from 1" in found.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("wanted", "message"),
+    [
+        ({"N": 0.5, "S": 0.3, "W": 0.2}, "get no weight"),
+        ({"N": 0.333, "S": 0.333, "W": 0.333}, "get the 0.1% of the weight"),
+        ({"N": 0.4}, "get the 60%"),
+    ],
+)
+def test_a_stray_category_is_named_with_its_near_match(sample, wanted, message):
+    sample.iloc[0, 0] = "n"
+    with pytest.warns(rs.RegsolveWarning, match=rf"'n' \(1 row; did you mean 'N'\?\).*{message}"):
+        rs.reweight(sample, {"region": wanted})
+
+
+def test_a_joint_margin_is_poststratification(sample):
+    cells = pd.DataFrame([[100, 200], [300, 150], [50, 200]], index=list("NSW"), columns=[False, True])
+    wanted = cells.stack()
+    in_cell = sample.groupby(["region", "owner"]).d.transform("sum")
+    expected = sample.d / in_cell * wanted[list(zip(sample.region, sample.owner, strict=True))].to_numpy()
+    for form in (cells, wanted, wanted.to_dict()):
+        found = rs.reweight(sample, {("region", "owner"): form}, weights="d")
+        assert_allclose(found.weights, expected)
+    assert_allclose(pickle.loads(pickle.dumps(found)).table.after, wanted)
+
+
+def test_totals(sample):
+    found = rs.reweight(sample, {"owner": {True: 400, False: 600}}, totals={"age": 52_000, "d": (2100, None)})
+    assert_allclose([found.weights @ sample.age, found.weights @ sample.d, found.weights.sum()], [52_000, 2100, 1000])
+    assert_allclose(found.table.after["age", "(total)"], 52_000)
+    with pytest.warns(rs.RegsolveWarning, match="percentages"):
+        found = rs.reweight(sample, {"owner": {True: 40, False: 60}}, totals={"age": 30_000}, weights="d")
+    assert_allclose([found.weights @ sample.age, found.weights.sum()], [30_000, sample.d.sum()])
+    with pytest.raises(ValueError, match="needs the size of the population"):
+        rs.reweight(sample, {"owner": 0.5}, totals={"age": 52_000})
+
+
+@pytest.mark.parametrize("dtype", [float, "Float64"])
+def test_rows_with_no_answer_keep_their_share(sample, dtype):
+    sample = sample.assign(region=sample.region.where(sample.d < 2.8), age=sample.age.where(sample.d > 1.1))
+    targets = {"region": {"N": 500, "S": 300, "W": 200}, "age": (52, 60)}
+    found = rs.reweight(sample.astype({"age": dtype}), targets, weights="d", missing="keep")
+    w = found.weights
+    for lacks in (sample.region.isna(), sample.age.isna()):
+        assert_allclose(w[lacks].sum() / 1000, sample.d[lacks].sum() / sample.d.sum())
+    assert_allclose(w.groupby(sample.region).sum() / w[sample.region.notna()].sum(), [0.5, 0.3, 0.2])
+    assert_allclose(np.average(sample.age.dropna(), weights=w[sample.age.notna()]), 52)
+
+
+def test_a_column_of_weights_may_have_a_number_for_its_name():
+    assert_allclose(rs.reweight(pd.DataFrame({0: [0.0, 1], 1: [1.0, 3]}), {0: 0.5}, weights=1).weights, [2, 2])
+
+
 def test_impossible_targets_give_no_weights(sample):
     with pytest.warns(rs.RegsolveWarning, match="mean of age"):
         found = rs.reweight(sample, {"owner": 0.5, "age": 70}, bounds=(0.5, 2))
@@ -68,6 +165,8 @@ def test_published_figures(data):
         ({"region": {"E": 0.2}}, "no row in the category 'E'"),
         ({"region": 0.2}, "not numeric"),
         ({"gap": 1}, "'gap' is NaN in row 1007"),
+        ({"region": {"N": "40%", "S": 0.3}}, "some targets of 'region' have a % sign"),
+        ({("region", "owner"): 0.3}, "no joint mean"),
         ({"age": np.nan}, "target of 'age'.* is NaN"),
         ({"age": (50, 40)}, "empty range"),
         ({"region": {"N": 400}}, "nothing gives the population"),

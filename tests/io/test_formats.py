@@ -1,4 +1,7 @@
 import gzip
+import re
+import struct
+import zipfile
 
 import numpy as np
 import pytest
@@ -8,18 +11,12 @@ from numpy.testing import assert_array_equal
 
 from regsolve._errors import RegsolveWarning
 from regsolve.io import _source
-from regsolve.io._open import ReadOptions, open_table
 
 M = np.array([[1.234, 0.0], [0.0, -2.0], [3.0, 4.0]])
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
 
 
-def read_numeric(path, **options):
-    table = open_table(path, ReadOptions(**options))
-    return table.matrix(table.numeric_columns())
-
-
-def test_npy(tmp_path):
+def test_npy(read_numeric, tmp_path):
     path = tmp_path / "a.npy"
     np.save(path, np.arange(3))
     assert_array_equal(read_numeric(path), np.arange(3.0)[:, None], strict=True)
@@ -38,13 +35,15 @@ def test_npy(tmp_path):
             read_numeric(path)
 
 
-def test_matrix_market(tmp_path):
+def test_matrix_market(read_numeric, tmp_path):
     path = tmp_path / "a.mtx"
     for matrix in (M, M.T @ M, 1j * M):
         scipy.io.mmwrite(path, matrix)
         assert_array_equal(read_numeric(path), matrix)
     path.write_text(BANNER + "% note\n2 2 1\n2 1 +1.5D+2")
     assert_array_equal(read_numeric(path).toarray(), [[0, 0], [150, 0]])
+    path.write_text("%%MatrixMarket matrix array unsigned-integer general\n2 1\n7\n9\n")
+    assert_array_equal(read_numeric(path), [[7], [9]])
 
 
 @pytest.mark.parametrize(
@@ -59,18 +58,18 @@ def test_matrix_market(tmp_path):
         ("1 2\n", "banner"),
     ],
 )
-def test_damaged_matrix_market(tmp_path, text, message):
+def test_damaged_matrix_market(read_numeric, tmp_path, text, message):
     (tmp_path / "a.mtx").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_numeric(tmp_path / "a.mtx")
 
 
-def test_harwell_boeing(data):
+def test_harwell_boeing(read_numeric, data):
     for path in data.glob("harwell_boeing/*.mtx.gz"):
         assert abs(read_numeric(path) - scipy.io.mmread(path)).max() == 0
 
 
-def test_mat(tmp_path):
+def test_mat(read_numeric, tmp_path):
     path = tmp_path / "a.mat"
     scipy.io.savemat(path, {"A": M, "note": "text"}, do_compression=True)
     assert_array_equal(read_numeric(path), M)
@@ -81,7 +80,44 @@ def test_mat(tmp_path):
             read_numeric(name)
 
 
-def test_xlsx(tmp_path):
+def test_matlab_strings_and_workspace_are_no_matrices(read_numeric, tmp_path):
+    def element(kind, payload):
+        return struct.pack("<II", kind, len(payload)) + payload + bytes(-len(payload) % 8)
+
+    def variable(matlab_class, *parts):
+        return element(14, element(6, struct.pack("<II", matlab_class, 0)) + b"".join(parts))
+
+    nameless = variable(9, element(5, struct.pack("<ii", 1, 8)), element(1, b""), element(2, bytes(8)))
+    string = variable(17, element(1, b"note"), element(1, b"MCOS"), element(1, b"string"), nameless)
+    scipy.io.savemat(path := tmp_path / "a.mat", {"A": M})
+    saved = path.read_bytes()
+    path.write_bytes(saved[:128] + string + saved[128:] + nameless)
+    assert_array_equal(read_numeric(path), M)
+    scipy.io.savemat(path, {"A": M, "note": "text"}, format="4")
+    assert_array_equal(read_numeric(path), M)
+
+
+def test_a_lack_of_memory_is_not_blamed_on_the_file(read_numeric, tmp_path, monkeypatch):
+    np.save(tmp_path / "a.npy", M)
+    monkeypatch.setattr(np, "load", lambda *_, **__: np.empty(2**50))
+    with pytest.raises(MemoryError, match=r"while reading .*a\.npy"):
+        read_numeric(tmp_path / "a.npy")
+
+
+def test_array_formula_and_far_formatted_cell(read_numeric, tmp_path):
+    book = pytest.importorskip("openpyxl").Workbook()
+    book.active["A1"] = 0
+    book.save(tmp_path / "plain.xlsx")
+    rows = b'<row r="1"><c r="A1"><f t="array" ref="A1:A2">{1;2}*2</f><v>2</v></c></row>'
+    rows += b'<row r="2"><c r="A2"><v>4</v></c></row><row r="90000"><c r="ZZ90000" s="0"/></row>'
+    with zipfile.ZipFile(tmp_path / "plain.xlsx") as source, zipfile.ZipFile(tmp_path / "a.xlsx", "w") as target:
+        for name in source.namelist():
+            target.writestr(name, re.sub(rb"(?<=<sheetData>).*(?=</sheetData>)", rows, source.read(name)))
+    assert_array_equal(read_numeric(tmp_path / "a.xlsx"), [[2], [4]])
+    assert_array_equal(read_numeric(tmp_path / "a.xlsx", skip=1), [[4]])
+
+
+def test_xlsx(read_numeric, tmp_path):
     book, path = pytest.importorskip("openpyxl").Workbook(), tmp_path / "a.xlsx"
     for row in [[None, "Title"], [], [None, "a", "b"], [None, 1.234, 0], [None, "0,0", -2], [None, 3, 4]]:
         book.active.append(row)
@@ -89,6 +125,11 @@ def test_xlsx(tmp_path):
     book.save(path)
     with pytest.warns(RegsolveWarning, match="title"):
         assert_array_equal(read_numeric(path), M)
+    other.append(["Some notes"])
+    book.save(path)
+    with pytest.warns(RegsolveWarning, match="others hold only notes"):
+        assert_array_equal(read_numeric(path, skip=1), M)
+    other.delete_rows(1)
     other.append([1, 2])
     other.append([3, "=A1"])
     book.save(path)
@@ -99,7 +140,7 @@ def test_xlsx(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["a.csv.gz", "a.mat", "a.xlsx"])
-def test_expansion_is_limited(tmp_path, monkeypatch, name):
+def test_expansion_is_limited(read_numeric, tmp_path, monkeypatch, name):
     path = tmp_path / name
     if name == "a.mat":
         scipy.io.savemat(path, {"A": np.zeros((100, 100))}, do_compression=True)
@@ -113,7 +154,7 @@ def test_expansion_is_limited(tmp_path, monkeypatch, name):
 
 
 @pytest.mark.parametrize("name", ["a.npy", "a.mat", "a.mtx", "a.pkl"])
-def test_missing_or_foreign_file(tmp_path, name):
+def test_missing_or_foreign_file(read_numeric, tmp_path, name):
     with pytest.raises(ValueError, match=name):
         read_numeric(tmp_path / name)
     (tmp_path / name).write_text("not what the name says")

@@ -71,6 +71,7 @@ def read(tmp_path):
         FREE.replace("\n ", "\n").replace("rhs", "RHS"),
         FREE.replace(" rhs", "").replace(" bnd", ""),
         FREE.replace("QUADOBJ", "QSECTION cost"),
+        FREE.replace("y e 1", "y e 1 $per unit\n$ a line").replace("G g", "G g $demand").replace("RHS", "RHS $ a b"),
         FREE.replace("QUADOBJ", "QMATRIX\n x y 1"),
     ],
 )
@@ -106,7 +107,7 @@ def test_ranges(read, span, interval):
         ("FR b x", (-inf, inf)),
         ("FR x 0", (-inf, inf)),
         ("UP b x 2\n MI b x", (-inf, 2)),
-        ("UP b x 2\n PL b x", (0, inf)),
+        ("PL b x", (0, inf)),
         ("LO b x -1e20\n UP b x 1e30", (-inf, inf)),
         ("UP b x -1\n LO b x -5", (-5, -1)),
     ],
@@ -116,7 +117,26 @@ def test_bounds(read, lines, expected):
     assert (p.lb[0], p.ub[0]) == expected
 
 
+def test_names_may_start_with_a_dollar(read):
+    p = read(re.sub(r" (x|g|rhs|bnd)\b", r" $\1", FREE))
+    assert (p.variables, p.inequalities, p.ub[0], p.h[1]) == (("$x", "y"), ("l", "$g"), 8, -5)
+
+
+def test_a_variable_may_be_only_in_the_quadratic_term(read):
+    with pytest.warns(RegsolveWarning, match="'z', are in the quadratic term but not under COLUMNS"):
+        p = read(FREE.replace("QUADOBJ", " FR bnd z\nQUADOBJ\n z z -4"))
+    assert (p.variables, p.P[2, 2], p.lb[2], p.G.shape) == (("x", "y", "z"), -4, -inf, (2, 3))
+
+
+def test_too_large_a_file_is_not_to_be_saved_as_npy(read, monkeypatch):
+    monkeypatch.setattr("regsolve.io._source.MAX_BYTES", 10)
+    with pytest.raises(ValueError, match=r"exceed the limit.*solve_qp"):
+        read(FREE)
+
+
 def test_conventions(read):
+    with pytest.warns(RegsolveWarning, match="repeated, the first for 'x' on line 20"):
+        assert read(FREE.replace("x 8", "x 8\n UP bnd x 9")).ub[0] == 9
     with pytest.warns(RegsolveWarning, match="negative upper bound"):
         assert read(FREE.replace("x 8", "x -8")).lb[0] == -inf
     with pytest.warns(RegsolveWarning, match="'other' was ignored"):

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from regsolve._errors import RegsolveWarning
-from regsolve.io import _text
 from regsolve.io._open import ReadOptions, open_table
 from regsolve.io._tables import Selection
 
@@ -20,11 +19,6 @@ pytestmark = pytest.mark.filterwarnings("error::regsolve._errors.RegsolveWarning
 
 M = [[1.5, -2.0, 0.003], [4.0, 5.25, 6000.0]]
 CLEAN = "1.5,-2,0.003\n4,5.25,6000\n"
-
-
-def read_numeric(path, **options):
-    table = open_table(path, ReadOptions(**options))
-    return table.matrix(table.numeric_columns())
 
 
 @pytest.fixture
@@ -53,7 +47,7 @@ def save(tmp_path):
         '# a "comment\n1.5,-2,0.003\n% another\n4,5.25,6000',
     ],
 )
-def test_every_spelling_gives_the_same_matrix(save, content):
+def test_every_spelling_gives_the_same_matrix(read_numeric, save, content):
     values = read_numeric(save(content))
     assert type(values) is np.ndarray
     assert_array_equal(values, M)
@@ -72,7 +66,7 @@ def test_every_spelling_gives_the_same_matrix(save, content):
         ('"a" "b b" "c"\n"1" 1.5 -2 0.003\n"2" 4 5.25 6000', ["a", "b b", "c"], [1, 2]),
     ],
 )
-def test_labels(save, content, columns, index):
+def test_labels(read_numeric, save, content, columns, index):
     frame = read_numeric(save(content))
     assert (list(frame.columns), list(frame.index)) == (columns, index)
     assert_array_equal(frame, M)
@@ -90,7 +84,7 @@ def test_labels(save, content, columns, index):
         ("r,1.5,-2,0.003\n#old,1,1,1\ns,4,5.25,6000", "row 2: skipped .* as a comment"),
     ],
 )
-def test_guesses_are_announced(save, content, message):
+def test_guesses_are_announced(read_numeric, save, content, message):
     with pytest.warns(RegsolveWarning, match=message):
         assert_array_equal(read_numeric(save(content)), M)
 
@@ -122,12 +116,12 @@ def test_guesses_are_announced(save, content, message):
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
     ],
 )
-def test_errors_name_the_place(save, content, message):
+def test_errors_name_the_place(read_numeric, save, content, message):
     with pytest.raises(ValueError, match=r"table\.csv.*" + message):
         read_numeric(save(content))
 
 
-def test_options_settle_doubts(save):
+def test_options_settle_doubts(read_numeric, save):
     with pytest.warns(RegsolveWarning, match="two integers"):
         assert_array_equal(read_numeric(save("1,5\n2,5\n")), [[1, 5], [2, 5]])
     assert_array_equal(read_numeric(save("1,5\n2,5\n"), decimal=","), [[1.5], [2.5]])
@@ -140,20 +134,70 @@ def test_options_settle_doubts(save):
     assert list(read_numeric(save("ж\n1\n".encode("cp1251")), encoding="cp1251").columns) == ["ж"]
 
 
-def test_complex(save):
+@pytest.mark.parametrize(
+    ("content", "names", "message"),
+    [
+        ("a,b,c\nm,-,kg/s\n" + CLEAN, list("abc"), "row 2: skipped 'm - kg/s' as the columns' units"),
+        ("Date:,today,\nGain:,3,dB\nfirst,,second\na,b,c\n" + CLEAN, list("abc"), "row 1.*down to row 3 as a title"),
+        ("a,b,c\n" + CLEAN + "\nSource: our own survey\n", list("abc"), "row 5.*footnote"),
+        ("a,b,c,Remarks\n1.5,-2,0.003,checked\n4,5.25,6000,\n", list("abc"), "left out 'Remarks'"),
+        (",a,b,c\nr,1.5,-2,0.003\ns,4,5.25,6000\nMean,2.75,1.63,3000\nSD,1.8,5,4243", list("abc"), "'Mean', 'SD' as a"),
+        ("a,b,c\n" + CLEAN + "Total,,6000\n", list("abc"), "row 4: left out 'Total'"),
+        ("id,a,b,c\n#1,1.5,-2,0.003\nB,4,5.25,6000", list("abc"), "row 2: read '#1 .*' as data"),
+        ("a,b,c\n#1.5,2,3\n" + CLEAN, list("abc"), "row 2: skipped '#1.5 2 3' as a comment"),
+        ("arm,a,b,c\nA,1.5,-2,0.003\nA,4,5.25,6000", list("abc"), "labels, though they repeat"),
+    ],
+)
+def test_what_is_not_data_is_left_out_and_named(read_numeric, save, content, names, message):
+    with pytest.warns(RegsolveWarning, match=message):
+        frame = read_numeric(save(content))
+    assert list(frame.columns) == names
+    assert_array_equal(frame, M)
+
+
+@pytest.mark.parametrize(
+    ("header", "names"),
+    [
+        ("wave length  dark count   y", ["wave length", "dark count", "y"]),
+        ("t (s) U [V] y", ["t (s)", "U [V]", "y"]),
+        ("# t / s  U  y", ["t / s", "U", "y"]),
+        ("true guess y", ["true", "guess", "y"]),
+    ],
+)
+def test_names_above_columns_parted_by_spaces(read_numeric, save, header, names):
+    frame = read_numeric(save(header + "\n" + CLEAN.replace(",", " "), "t.txt"))
+    assert list(frame.columns) == names
+    assert_array_equal(frame, M)
+
+
+def test_truth_values_are_numbers_and_numbered_labels_are_rows(read_numeric, save):
+    assert_array_equal(read_numeric(save("treated,x\nTRUE,2\nfalse,1\n")), [[1, 2], [0, 1]])
+    assert list(read_numeric(save("run,x\n#1,2.5\n#2,1\n")).index) == ["#1", "#2"]
+
+
+def test_columns_of_text_and_gaps(save):
+    table = open_table(save('zip,town,age\n01234, Ayr ,30\n\n99999,"Two\nlines",NA\n00001,NA,5\n'), ReadOptions())
+    values, texts = table.read(Selection(numbers=[2], texts=[0, 1], gaps=[2]))
+    assert_array_equal(values[:, 0], [30, np.nan, 5])
+    assert texts == [["01234", "99999", "00001"], ["Ayr", "Two\nlines", "NA"]]
+    with pytest.raises(ValueError, match=r"row 4, column 3 \('age'\): the cell is empty"):
+        table.read(Selection(numbers=[2]))
+
+
+def test_complex(read_numeric, save):
     assert_array_equal(read_numeric(save("1+2j,(3-4j)\n5,1e-1-2i\n")), [[1 + 2j, 3 - 4j], [5, 0.1 - 2j]])
 
 
 @settings(max_examples=400)
 @given(st.lists(st.sampled_from([*',;\t \n\n\n"#.-01', "2.5", "ab", "NA", "1j"]), max_size=25))
-def test_any_text_is_read_or_refused(tmp_path, pieces):
+def test_any_text_is_read_or_refused(read_numeric, tmp_path, pieces):
     (tmp_path / "t.txt").write_text("".join(pieces))
     with warnings.catch_warnings(), suppress(ValueError):
         warnings.simplefilter("ignore", RegsolveWarning)
         assert read_numeric(tmp_path / "t.txt").size
 
 
-def test_public_tables(data):
+def test_public_tables(read_numeric, data):
     for path in [*data.glob("nmr_t2/*.dat"), data / "gravity/hartousov.txt"]:
         assert_array_equal(read_numeric(path), np.loadtxt(path))
     for path in [*data.glob("lalonde/*.csv"), data / "survey_api/apiclus1.csv"]:
@@ -163,6 +207,16 @@ def test_public_tables(data):
         np.testing.assert_allclose(
             table.read(Selection(numbers=numeric, gaps=numeric))[0], expected.iloc[:, numeric], rtol=1e-14
         )
+
+
+def test_instruments_files(read_numeric, data):
+    path = data / "tcspc/irf.txt"
+    with pytest.warns(RegsolveWarning, match="title"):
+        assert_array_equal(read_numeric(path), np.loadtxt(path, skiprows=10))
+    path = data / "mt/16-A_KN2.dat"
+    assert_array_equal(read_numeric(path), np.loadtxt(path, skiprows=1))
+    path = next(data.glob("nist_linear/*ongley*"))
+    assert_array_equal(read_numeric(path, skip=60), np.loadtxt(path, skiprows=60))
 
 
 def test_importing_leaves_pandas_alone():

@@ -6,15 +6,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from regsolve.io._open import ReadOptions, open_table
 from regsolve.io._write import atomic_write, check_output, to_json, write_table
 
 pytestmark = pytest.mark.filterwarnings("error::regsolve._errors.RegsolveWarning")
-
-
-def read_numeric(path, **options):
-    table = open_table(path, ReadOptions(**options))
-    return table.matrix(table.numeric_columns())
 
 
 def test_check_output(tmp_path):
@@ -50,7 +44,7 @@ def test_atomic_write(tmp_path):
 @pytest.mark.parametrize("index", [False, True])
 @pytest.mark.parametrize("columns", [["x"], ["a b", "c"], [0.5, 7]])
 @pytest.mark.parametrize("dtype", [float, complex, np.float32])
-def test_numbers_round_trip(tmp_path, rng, suffix, index, columns, dtype):
+def test_numbers_round_trip(read_numeric, tmp_path, rng, suffix, index, columns, dtype):
     shape = (6, len(columns))
     values = (rng.standard_normal(shape) * 10.0 ** rng.integers(-30, 30, shape)).astype(dtype)
     values *= 1 - 2j if dtype is complex else 1
@@ -59,7 +53,7 @@ def test_numbers_round_trip(tmp_path, rng, suffix, index, columns, dtype):
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".tsv"])
-def test_labels_stay_text(tmp_path, suffix):
+def test_labels_stay_text(read_numeric, tmp_path, suffix):
     labels = ["=1+1", "+a", "-b", "@c", "'=d", "#1", "a;=b", 'x,"y"', "'tis", "é"]
     frame, path = pd.DataFrame({"=x": np.arange(10) - 0.5}, index=labels), tmp_path / f"x{suffix}"
     write_table(frame, path, index=True)
@@ -69,7 +63,7 @@ def test_labels_stay_text(tmp_path, suffix):
 
 
 @pytest.mark.parametrize("index", [pd.Index(["a", "total"], name="variable"), pd.Index([5, 3])])
-def test_row_labels_round_trip(tmp_path, index):
+def test_row_labels_round_trip(read_numeric, tmp_path, index):
     frame = pd.DataFrame({"x": [1.5, 1.5]}, index=index)
     write_table(frame, tmp_path / "x.csv", index=True)
     pd.testing.assert_frame_equal(read_numeric(tmp_path / "x.csv"), frame)
