@@ -68,7 +68,7 @@ def lay_out(grid: Grid, header: bool | None, index: bool | None) -> Layout:
         raise ValueError(f"{grid.name}: found one column, so row labels leave no data; give --no-index")
 
     has_corner = names is not None and names[0] in _CORNERS and len(columns) > 1
-    first_cells = [cells[columns[0]] for cells in padded[start:]]
+    first_cells = [cells[columns[0]] for cells in padded[start:] if cells[columns[0]].lower() not in BOOLEANS]
     return Layout(
         first_line=rows[start - 1].line + 1 if start else rows[0].line,
         columns=columns,
@@ -95,7 +95,7 @@ def is_prose(cells: list[str]) -> bool:
 
 def _without_titles(name: str, rows: list[Row], width: int, header: bool | None) -> list[Row]:
     """Drop the leading rows that are words and do not have the shape of the table."""
-    typical = [row for row in rows[len(rows) // 2 :] if len(row.cells) >= width] or rows
+    typical = [row for row in rows[len(rows) // 2 :] if row.has_width(width)] or rows
     used = [j for j, cells in enumerate(zip(*(row.cells for row in typical), strict=False)) if any(cells)] or [0]
     table_width = len(used)
     starts_with_numbers = 2 * sum(is_number(row.filled[0]) for row in typical) > len(typical)
@@ -112,10 +112,11 @@ def _without_titles(name: str, rows: list[Row], width: int, header: bool | None)
         if header is not False and _lacks_corner(rows[i:], width):
             return False
         has_corner = not any(cells[: used[0] + 1])
-        is_setting = starts_with_numbers and filled[0].endswith((":", "="))
+        heads_numbers = all(map(is_name, filled)) and is_number(rows[i + 1].filled[0])
+        is_setting = starts_with_numbers and filled[0].endswith((":", "=")) and not heads_numbers
         is_alone = len(filled) == 1 and table_width > 1 + has_corner
         is_above_header = rows[i].line < header_line and len(filled) + has_corner < table_width
-        return len(cells) < width or any(cells[width:]) or is_setting or is_alone or is_above_header
+        return not rows[i].has_width(width) or is_setting or is_alone or is_above_header
 
     count = next((i for i in range(len(rows) - 1) if not is_title(i)), len(rows) - 1)
     if count:

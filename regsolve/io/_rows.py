@@ -27,7 +27,7 @@ def data_rows(name: str, rows: list[Row], layout: Layout, *, keep_empty: bool = 
     width = layout.columns[-1] + 1
     all_numbered = all(row.is_comment for row in rows if row.may_be_data)
     for row in rows:
-        fits = len(row.cells) >= width and not any(row.cells[width:])
+        fits = row.has_width(width)
         if row.is_comment and not (row.may_be_data and fits and layout.starts_with_text):
             if fits and any(is_number(cell.lstrip("#")) for cell in row.cells):
                 doubts.setdefault("skipped {} as a comment; if it is data, quote its first cell", row)

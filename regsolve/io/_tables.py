@@ -106,6 +106,8 @@ class Table:
         if summaries:
             found = ", ".join(shown(row.filled[0]) for row in summaries)
             emit([f"{self.name}, row {summaries[0].line}: left out {found} as a summary; rename it if it is data"])
+        if not any(len(values) for values, _ in parts):
+            raise ValueError(f"{self.name}: found no row of data below the header; check that it is the right file")
         texts = [[unescape(cell) for _, part in parts for cell in part[k]] for k in range(len(selection.texts))]
         return np.concatenate([values for values, _ in parts]), texts
 

@@ -64,6 +64,9 @@ class Row:
     def may_be_data(self) -> bool:
         return any(self.cells) and (not self.is_comment or self.cells[0].startswith("#"))
 
+    def has_width(self, width: int) -> bool:
+        return len(self.cells) >= width and not any(self.cells[width:])
+
 
 @dataclass(frozen=True, kw_only=True)
 class Dialect:
