@@ -11,53 +11,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from regsolve._jit import vector_kernel
 from regsolve._types import EPS, Array
 
 #: Relative increases of the diagonal, from a few roundings to the square root of one.
 _NUDGES = tuple(16 * EPS * 30**k for k in range(5))
-
-
-@vector_kernel
-def forward(U: Array, x: Array) -> None:
-    """Overwrite x with U'⁻¹x, for a C-contiguous upper triangle U."""
-    for i in range(x.size):
-        xi = x[i] = x[i] / U[i, i]
-        row, rest = U[i, i + 1 :], x[i + 1 :]
-        for j in range(rest.size):
-            rest[j] -= row[j] * xi
-
-
-@vector_kernel
-def backward(U: Array, x: Array) -> None:
-    """Overwrite x with U⁻¹x."""
-    for i in range(x.size - 1, -1, -1):
-        total, row, rest = x[i], U[i, i + 1 :], x[i + 1 :]
-        for j in range(rest.size):
-            total -= row[j] * rest[j]
-        x[i] = total / U[i, i]
-
-
-@vector_kernel
-def overwrite_with_factor(U: Array) -> bool:
-    """Turn the upper triangle of a small H into the U of H = U'U, and say whether all pivots were positive."""
-    for i in range(len(U)):
-        row = U[i, i:]
-        for k in range(0, i - 3, 4):  # Four earlier rows at a time, since the loops are short.
-            a, b, c, d = U[k, i:], U[k + 1, i:], U[k + 2, i:], U[k + 3, i:]
-            a0, b0, c0, d0 = a[0], b[0], c[0], d[0]
-            for j in range(row.size):
-                row[j] -= a0 * a[j] + b0 * b[j] + c0 * c[j] + d0 * d[j]
-        for k in range(i - i % 4, i):
-            a, a0 = U[k, i:], U[k, i]
-            for j in range(row.size):
-                row[j] -= a0 * a[j]
-        if not 0 < row[0] < np.inf:
-            return False
-        scale = 1 / np.sqrt(row[0])
-        for j in range(row.size):
-            row[j] *= scale
-    return True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,10 +42,15 @@ class Cholesky:
         return None
 
     def solve(self, b: Array) -> Array:
-        x = np.array(b, float)
-        forward(self.L.T, x)
-        backward(self.L.T, x)
-        return x
+        return self.backward(self.forward(b)) if len(b) else np.zeros(0)
+
+    def forward(self, b: Array) -> Array:
+        """Return L⁻¹b. A triangular solve starts no threads, so scipy's serves beside either library."""
+        return blas.dtrsv(self.L, b, lower=1)
+
+    def backward(self, b: Array) -> Array:
+        """Return L'⁻¹b."""
+        return blas.dtrsv(self.L, b, lower=1, trans=1)
 
     def schur_complement(self, A: Array, shift: float = 0.0) -> tuple[Array, Array]:
         """Return Y = A L'⁻¹, and the lower triangle of YY' + shift·I = A H⁻¹A' + shift·I."""
@@ -119,9 +81,7 @@ class NumpyCholesky(Cholesky):
             return None
 
     def _solved_rows_and_gram(self, A: Array) -> tuple[Array, Array]:
-        Y = np.array(A, order="C")
-        for row in Y:
-            forward(self.L.T, row)
+        Y = np.array([self.forward(row) for row in A])
         return Y, (Y @ Y.T).T
 
 

@@ -5,10 +5,9 @@ Ruiz's iteration brings the largest entry of each row and column near 1, but kee
 used in that order.
 """
 
-import math
+import copy
 
 import numpy as np
-import scipy.sparse as sp
 
 from regsolve._jit import vector_kernel
 from regsolve._types import Array, Matrix
@@ -25,97 +24,83 @@ Rows = tuple[Array, Array, Array | None]
 
 def rows_of(M: Matrix) -> Rows:
     if isinstance(M, np.ndarray):
-        return M.ravel(), np.arange(len(M) + 1) * M.shape[1], None
-    return M.data, M.indptr.astype(np.intp), M.indices.astype(np.intp)
+        return M.ravel(), np.arange(len(M) + 1, dtype=np.uint64) * np.uint64(M.shape[1]), None
+    return M.data, M.indptr.astype(np.uint64), M.indices.astype(np.uint32)
 
 
 def rescale(M: Matrix, rows: Array, columns: Array) -> Matrix:
-    """diag(rows) M diag(columns), for a dense or CSR matrix."""
-    if sp.issparse(M):
-        data = M.data * np.repeat(rows, np.diff(M.indptr)) * columns[M.indices]
-        return sp.csr_array((data, M.indices, M.indptr), M.shape)
-    scaled = np.multiply(M, columns, order="C")
-    scaled *= rows[:, None]
+    """Return diag(rows) M diag(columns), for a dense or CSR matrix."""
+    if isinstance(M, np.ndarray):
+        scaled = np.multiply(M, columns, order="C")
+        scaled *= rows[:, None]
+        return scaled
+    scaled = copy.copy(M)  # It shares the pattern, which scipy's constructor would check again.
+    scaled.data = M.data * rows.repeat(M.indptr[1:] - M.indptr[:-1]) * columns[M.indices]
     return scaled
 
 
 def geometric(C: Matrix, last_rows: Array) -> tuple[Array, Array]:
-    """Row and column factors that bring the nonzeros of C, with some dense rows below it, near 1 on average."""
-    rows, columns = _geometric(*rows_of(C), last_rows)
-    return np.exp2(rows), np.exp2(columns)
+    """Return row and column factors that bring the nonzeros of C, with some dense rows below it, near 1 on average.
+
+    Each sweep lowers Σ (log|cᵢⱼ| + rᵢ + cⱼ)² in r and then in c.
+    """
+    parts = [(np.empty(M.shape[0]), *rows_of(M)) for M in (C, last_rows)]
+    column_logs = np.zeros(C.shape[1])
+    for _ in range(_GEOMETRIC_SWEEPS):
+        total, count = np.zeros((2, len(column_logs)))
+        for row_logs, values, starts, indices in parts:
+            _centre_rows(values.view(np.int64), starts, indices, column_logs, row_logs, total, count)
+        column_logs = -total / np.maximum(count, 1)
+    return np.exp2(parts[0][0]), np.exp2(column_logs)
 
 
 def ruiz(P: Matrix, C: Matrix, rows: Array, columns: Array, cost: float = 1.0) -> tuple[Array, Array]:
     """Improve the factors until each row of the scaled [[cost·P, C'], [C, 0]] has its largest entry near 1."""
-    return _ruiz(*rows_of(P), *rows_of(C), rows.copy(), columns.copy(), cost)
-
-
-@vector_kernel
-def _ruiz(
-    P: Array,
-    P_starts: Array,
-    P_indices: Array | None,
-    C: Array,
-    C_starts: Array,
-    C_indices: Array | None,
-    rows: Array,
-    columns: Array,
-    cost: float,
-) -> tuple[Array, Array]:
+    n, P_rows, C_rows = len(columns), rows_of(P), rows_of(C)
+    factors = np.concatenate([columns, rows])
+    columns, rows = factors[:n], factors[n:]
     for _ in range(_MAX_SWEEPS):
-        row_max, column_max = _maxima(C, C_starts, C_indices, rows, columns)
-        P_max = _maxima(P, P_starts, P_indices, columns, columns)[0]
-        for j in range(columns.size):
-            column_max[j] = max(column_max[j], cost * P_max[j])
-        settled = True
-        for factors, largest in ((rows, row_max), (columns, column_max)):
-            for i in range(factors.size):
-                if largest[i] > 0:
-                    factors[i] /= math.sqrt(largest[i])
-                    settled &= 1 / _SETTLED < largest[i] < _SETTLED
-        if settled:
+        largest = np.zeros(len(factors))
+        _raise_maxima(*P_rows, cost * columns, columns, largest[:n], largest[:n])
+        _raise_maxima(*C_rows, rows, columns, largest[n:], largest[:n])
+        largest[largest == 0] = 1
+        factors /= np.sqrt(largest)
+        if largest.min() > 1 / _SETTLED and largest.max() < _SETTLED:
             break
-    for factors in (rows, columns):
-        for i in range(factors.size):
-            factors[i] = 2.0 ** np.rint(math.log2(factors[i]))
-    return rows, columns
+    factors = np.exp2(np.rint(np.log2(factors)))
+    return factors[n:], factors[:n]
 
 
 @vector_kernel
-def _maxima(values: Array, starts: Array, indices: Array | None, rows: Array, columns: Array) -> tuple[Array, Array]:
-    row_max, column_max = np.zeros(rows.size), np.zeros(columns.size)
+def _raise_maxima(
+    values: Array, starts: Array, indices: Array | None, rows: Array, columns: Array, row_max: Array, column_max: Array
+) -> None:
+    """Raise `row_max` and `column_max` to the largest magnitudes in the rows and columns of the scaled matrix."""
     for i in range(rows.size):
-        largest, row = 0.0, values[starts[i] : starts[i + 1]]
-        for k in range(row.size):
-            j = k if indices is None else indices[starts[i] + k]
-            entry = abs(row[k]) * rows[i] * columns[j]
+        largest, first, factor = 0.0, starts[i], rows[i]
+        for k in range(first, starts[i + 1]):
+            j = k - first if indices is None else indices[k]
+            entry = abs(values[k]) * factor * columns[j]
             largest, column_max[j] = max(largest, entry), max(column_max[j], entry)
-        row_max[i] = largest
-    return row_max, column_max
+        row_max[i] = max(row_max[i], largest)
 
 
 @vector_kernel
-def _geometric(values: Array, starts: Array, indices: Array | None, last_rows: Array) -> tuple[Array, Array]:
-    """Lower Σ (log|cᵢⱼ| + rᵢ + cⱼ)² by turns in r and c. The binary exponent serves as the logarithm."""
-    m, (extra, n) = starts.size - 1, last_rows.shape
-    bits, last_bits = values.view(np.int64), last_rows.view(np.int64)
-    r, c = np.zeros(m + extra), np.zeros(n)
-    for _ in range(_GEOMETRIC_SWEEPS):
-        total, count = np.zeros(n), np.zeros(n)
-        for i in range(m + extra):
-            row = bits[starts[i] : starts[i + 1]] if i < m else last_bits[i - m]
-            logs = used = 0.0
-            for k in range(row.size):
-                j = k if indices is None else (indices[starts[i] + k] if i < m else k)
-                exponent = (row[k] >> 52) & 2047
-                logs += (exponent > 0) * (exponent - 1023 + c[j])
-                used += exponent > 0
-            ri = r[i] = -logs / max(used, 1.0)
-            for k in range(row.size):
-                j = k if indices is None else (indices[starts[i] + k] if i < m else k)
-                exponent = (row[k] >> 52) & 2047
-                total[j] += (exponent > 0) * (exponent - 1023 + ri)
-                count[j] += exponent > 0
-        for j in range(n):
-            c[j] = -total[j] / max(count[j], 1.0)
-    return r[:m], c
+def _centre_rows(
+    bits: Array, starts: Array, indices: Array | None, column_logs: Array, row_logs: Array, total: Array, count: Array
+) -> None:
+    """Give each row the factor that makes its mean logarithm zero, and add its logarithms up by columns.
+
+    `bits` are the values seen as integers, whose binary exponent serves as the logarithm.
+    """
+    for i in range(row_logs.size):
+        first, logs, used = starts[i], 0.0, 0.0
+        for k in range(first, starts[i + 1]):
+            exponent = (bits[k] >> 52) & 2047
+            logs += (exponent > 0) * (exponent - 1023 + column_logs[k - first if indices is None else indices[k]])
+            used += exponent > 0
+        shift = row_logs[i] = -logs / max(used, 1.0)
+        for k in range(first, starts[i + 1]):
+            j, exponent = k - first if indices is None else indices[k], (bits[k] >> 52) & 2047
+            total[j] += (exponent > 0) * (exponent - 1023 + shift)
+            count[j] += exponent > 0

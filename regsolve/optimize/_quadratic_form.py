@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from regsolve import _checks as checks
 from regsolve._types import Array, Matrix
-from regsolve.linalg._cholesky import Cholesky, NumpyCholesky
+from regsolve.linalg._cholesky import Cholesky
 from regsolve.linalg._sparse_ldl import SparseFactors
 
 #: Asymmetry up to this, relative to the diagonal, is rounding: a matrix made in single precision has that much.
@@ -61,9 +61,7 @@ def require_semidefinite(name: str, P: Matrix) -> tuple[str, ...]:
     )
 
 
-def is_semidefinite(
-    P: Matrix, tolerance: float = _ROUNDING, dense: type[Cholesky] = Cholesky, *, beside_numpy: bool = False
-) -> bool:
+def is_semidefinite(P: Matrix, tolerance: float = _ROUNDING, dense: type[Cholesky] = Cholesky) -> bool:
     """Say whether P, scaled to a unit diagonal, has no eigenvalue under −tolerance. `dense` factors a dense P."""
     diagonal = P.diagonal()
     shift = tolerance * abs(diagonal) + _ROUNDED_ZERO * abs(diagonal).max()
@@ -74,7 +72,7 @@ def is_semidefinite(
     if not sp.issparse(P) or len(diagonal) <= _SMALL_ORDER:
         shifted = P.toarray(order="C") if sp.issparse(P) else P.copy()
         shifted.flat[:: len(shift) + 1] += shift
-        return (NumpyCholesky if beside_numpy else dense).of(shifted.T) is not None
+        return dense.of(shifted.T) is not None
     return _has_positive_pivots(P + sp.diags(shift))
 
 

@@ -1,5 +1,7 @@
 """The vector work of every KKT solver, fused. `_system` writes out the Newton system and its symbols."""
 
+import math
+
 import numpy as np
 
 from regsolve._jit import vector_kernel
@@ -34,7 +36,7 @@ def sparse_products(
 def subtract_system(
     r: Array, products: Array, v: Array, s: Array, index: Array, sign: Array, rho: float, delta: float
 ) -> tuple[Array, float, float]:
-    """r less the first three block rows applied to (v, s), and its largest dual and primal entries."""
+    """Return r less the first three block rows applied to (v, s), and its largest dual and primal entries."""
     rows = v.size - index.size
     n = products.size - rows
     out = np.empty(v.size)
@@ -53,14 +55,15 @@ def subtract_system(
     for i in range(n, rows):
         slack = s[i - v.size + s.size] if i >= v.size - s.size else 0.0
         primal, total = max(primal, abs(out[i]) - _SLACK_ROUNDING * abs(slack)), total + out[i]
-    return (out, dual, primal) if np.isfinite(total) else (out, np.inf, np.inf)
+    return (out, dual, primal) if math.isfinite(total) else (out, np.inf, np.inf)
 
 
 @vector_kernel
 def reduced_diagonal(s: Array, z: Array, index: Array, n: int, m: int, rho: float, delta: float) -> Array:
-    """What eliminating ds and the bounds' dz adds to the diagonal of [[P, C'], [C, 0]]."""
-    diagonal = np.full(n + m, -delta)
-    diagonal[:n] = rho
+    """Return what eliminating ds and the bounds' dz adds to the diagonal of [[P, C'], [C, 0]]."""
+    diagonal = np.empty(n + m)
+    for i in range(n + m):
+        diagonal[i] = rho if i < n else -delta
     general = s.size - index.size
     for i in range(general):
         diagonal[n + m - general + i] -= s[i] / z[i]
@@ -71,9 +74,11 @@ def reduced_diagonal(s: Array, z: Array, index: Array, n: int, m: int, rho: floa
 
 @vector_kernel
 def reduce(r: Array, r_s: Array, s: Array, z: Array, index: Array, sign: Array) -> Array:
-    """The right side of the reduced system."""
+    """Return the right side of the reduced system."""
     rows, general = r.size - index.size, s.size - index.size
-    out = r[:rows].copy()
+    out = np.empty(rows)
+    for i in range(rows):
+        out[i] = r[i]
     for i in range(general):
         out[rows - general + i] -= r_s[i] / z[i]
     for i in range(index.size):
@@ -84,7 +89,7 @@ def reduce(r: Array, r_s: Array, s: Array, z: Array, index: Array, sign: Array) 
 
 @vector_kernel
 def expand(solved: Array, r: Array, r_s: Array, s: Array, z: Array, index: Array, sign: Array) -> tuple[Array, Array]:
-    """The whole step from the solution of the reduced system."""
+    """Return the whole step from the solution of the reduced system."""
     rows, general = solved.size, s.size - index.size
     dv, ds = np.empty(r.size), np.empty(s.size)
     for i in range(rows):
@@ -96,12 +101,3 @@ def expand(solved: Array, r: Array, r_s: Array, s: Array, z: Array, index: Array
         ds[k] = r[rows + i] - sign[i] * solved[index[i]]
         dv[rows + i] = (r_s[k] - z[k] * ds[k]) / s[k]
     return dv, ds
-
-
-@vector_kernel
-def dot(a: Array, b: Array) -> float:
-    """Return a'b without numpy's BLAS, whose threads would compete with those of scipy's."""
-    total = 0.0
-    for i in range(a.size):
-        total += a[i] * b[i]
-    return total

@@ -10,10 +10,10 @@ from regsolve import _checks as checks
 from regsolve._types import Array
 from regsolve.linalg._sparse_ldl import SparseFactors
 from regsolve.optimize.kkt._storage import DENSE_ADVANTAGE, MEMORY_COST, dense_operations
-from regsolve.optimize.kkt._system import Blocks, KKTSolver
+from regsolve.optimize.kkt._system import Blocks, ReducedSolver
 
 
-class SparseLDL(KKTSolver):
+class SparseLDL(ReducedSolver):
     """Sparse LDL' of the reduced system, which is quasi-definite."""
 
     name = "sparse"
@@ -60,8 +60,8 @@ class SparseLDL(KKTSolver):
             return False
         return True
 
-    def solve(self, r: Array, r_s: Array) -> tuple[Array, Array]:
-        return self._through_reduced(self._factors.solve, r, r_s)
+    def _solve_reduced(self, r: Array) -> Array:
+        return self._factors.solve(r)
 
     def condition(self) -> float:
         def solve(r: Array) -> Array:

@@ -5,10 +5,10 @@ from scipy.linalg import lapack
 
 from regsolve._types import Array
 from regsolve.linalg._cholesky import ldl
-from regsolve.optimize.kkt._system import Blocks, KKTSolver, condition_number
+from regsolve.optimize.kkt._system import Blocks, ReducedSolver, condition_number
 
 
-class SymmetricLDL(KKTSolver):
+class SymmetricLDL(ReducedSolver):
     """LDL' of the reduced system, with 2 × 2 pivots."""
 
     name = "ldl"
@@ -25,8 +25,8 @@ class SymmetricLDL(KKTSolver):
             self._factors = factors
         return factors is not None
 
-    def solve(self, r: Array, r_s: Array) -> tuple[Array, Array]:
-        return self._through_reduced(self._factors.solve, r, r_s)
+    def _solve_reduced(self, r: Array) -> Array:
+        return self._factors.solve(r)
 
     def condition(self) -> float:
         return condition_number(lapack.dsycon(*self._factors, lapack.dlange("1", self._K), lower=1)[0])

@@ -14,17 +14,16 @@ then solves for any number of right sides.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import blas
 
 from regsolve import _checks as checks
 from regsolve._types import Array, Matrix
-from regsolve.optimize.kkt import _dense_kernels as dense_kernels
 from regsolve.optimize.kkt import _kernels as kernels
 
 #: Refinement gives up when a round gains less than this factor.
@@ -32,7 +31,7 @@ _LEAST_GAIN = 3.0
 _MAX_REFINEMENTS = 6
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Blocks:
     """P, the rows C = [A; G] of which the first `equalities` are A, and the bounds sign·x[index] ≤ limit."""
 
@@ -52,7 +51,12 @@ class Blocks:
         """Return (Px, C'y, Cx) for v = (x, y, …)."""
         if self._csr is not None:
             return kernels.sparse_products(v, *self._csr)
-        return dense_kernels.products(self.P, self.C, v)
+        m, n = self.C.shape
+        x, products = v[:n], np.zeros(2 * n + m)
+        products[:n] = blas.dsymv(1.0, self.P.T, x)  # scipy's BLAS, as in the factorizations.
+        if m:
+            products[n : 2 * n], products[2 * n :] = transposed_product(self.C, v[n : n + m]), product(self.C, x)
+        return products
 
     def dense(self, order: int) -> tuple[Array, Array]:
         """Return P and C as arrays, for a dense factorization of that order."""
@@ -72,11 +76,22 @@ class KKTSolver(ABC):
     def __init__(self, blocks: Blocks) -> None:
         self.blocks = blocks
         self.m, self.n = blocks.C.shape
+        self._factored = False
 
     def factor(self, s: Array, z: Array, rho: float, delta: float) -> bool:
         """Factor the system at these slacks and multipliers, and say whether that succeeded."""
         self.s, self.z, self.rho, self.delta = s, z, rho, delta
-        return self._factor(kernels.reduced_diagonal(s, z, self.blocks.index, self.n, self.m, rho, delta))
+        self._factored = self._factor(kernels.reduced_diagonal(s, z, self.blocks.index, self.n, self.m, rho, delta))
+        return self._factored
+
+    def holds_factors(self, s: Array, z: Array, rho: float, delta: float) -> bool:
+        """Say whether the last factorization was a successful one with these very arguments."""
+        return (
+            self._factored
+            and (rho, delta) == (self.rho, self.delta)
+            and not (s != self.s).any()
+            and not (z != self.z).any()
+        )
 
     @abstractmethod
     def solve(self, r: Array, r_s: Array) -> tuple[Array, Array]:
@@ -85,10 +100,6 @@ class KKTSolver(ABC):
     def raise_precision(self) -> bool:
         """Factor in double precision from here on, and say whether the solver was free to use less until now."""
         return False
-
-    def _through_reduced(self, solve: Callable[[Array], Array], r: Array, r_s: Array) -> tuple[Array, Array]:
-        state = self.s, self.z, self.blocks.index, self.blocks.sign
-        return kernels.expand(solve(kernels.reduce(r, r_s, *state)), r, r_s, *state)
 
     def refined(
         self, r: Array, step: tuple[Array, Array], good_enough: tuple[float, float]
@@ -115,6 +126,27 @@ class KKTSolver(ABC):
     @abstractmethod
     def condition(self) -> float:
         """Estimate the 1-norm condition number of the matrix last factored."""
+
+
+class ReducedSolver(KKTSolver):
+    """A solver that eliminates ds and the dz of the bounds, and factors what remains."""
+
+    def solve(self, r: Array, r_s: Array) -> tuple[Array, Array]:
+        state = r, r_s, self.s, self.z, self.blocks.index, self.blocks.sign
+        return kernels.expand(self._solve_reduced(kernels.reduce(*state)), *state)
+
+    @abstractmethod
+    def _solve_reduced(self, r: Array) -> Array: ...
+
+
+def product(M: Array, x: Array) -> Array:
+    """Return Mx by scipy's BLAS, for a C-contiguous M that is not empty."""
+    return blas.dgemv(1.0, M.T, x, trans=1)
+
+
+def transposed_product(M: Array, y: Array) -> Array:
+    """Return M'y likewise."""
+    return blas.dgemv(1.0, M.T, y)
 
 
 def condition_number(reciprocal: float) -> float:

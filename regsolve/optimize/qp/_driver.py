@@ -13,7 +13,7 @@ from regsolve.optimize.kkt._system import KKTSolver
 from regsolve.optimize.qp import _certificates, _polish
 from regsolve.optimize.qp._mehrotra import State, first_factors, iterates
 from regsolve.optimize.qp._problem import QP, Point
-from regsolve.optimize.qp._scaling import Scaled
+from regsolve.optimize.qp._scaling import Equilibration, Scaled
 from regsolve.optimize.qp._termination import Incumbent, Progress
 
 #: The tolerance of the linear programs that yield certificates.
@@ -42,19 +42,20 @@ class Search:
             return self.best.without_solution(qp.ub.clip(max=np.maximum(qp.lb, 0)), certificate, self._method)
         with np.errstate(all="ignore"):  # A step that overflows is recognized and rejected.
             try:
-                scaled = Scaled.of(qp)
+                units = Equilibration(qp)
+                scaled = Scaled.of(qp, units)
             except OverflowError as error:
                 return self._ended(Status.inaccurate, str(error))
-            for problem, name in self._attempts(scaled, kkt):
+            for problem, name in self._attempts(scaled, units, kkt):
                 if (solver := first_factors(problem, name)) and (result := self.run(problem, solver)):
                     return result
         return self._ended(Status.inaccurate, STALLED)
 
-    def _attempts(self, problem: Scaled, kkt: str) -> Iterator[tuple[Scaled, str]]:
+    def _attempts(self, problem: Scaled, units: Equilibration, kkt: str) -> Iterator[tuple[Scaled, str]]:
         """Yield a scaling and a KKT solver, and after each run that stalls the next pair that might do better."""
         yield problem, kkt
         with suppress(OverflowError):  # The solution may really lie at a huge limit.
-            if (wider := Scaled.of(self.qp, trust_far=True)).far.sum() < problem.far.sum():
+            if (wider := Scaled.of(self.qp, units, trust_far=True)).far.sum() < problem.far.sum():
                 yield wider, kkt
         if kkt == "auto" and self._method == "cholesky" and sum(self.qp.C.shape) ** 2 <= checks.MAX_DENSE_ENTRIES:
             yield problem, "ldl"  # The normal equations square the condition number.
@@ -105,7 +106,7 @@ class Search:
 
     def _polish(self, problem: Scaled, solver: KKTSolver, state: State, previous: State | None) -> bool:
         """Solve on the active set that the iterate suggests, and say whether that gave an optimal point."""
-        points = _polish.polished(problem, solver, state, _polish.active_set(state, previous), _POLISH_ROUNDS)
+        points = _polish.polished(problem, solver, state.v, _polish.active_set(state, previous), _POLISH_ROUNDS)
         return any(self.best.offer(problem, v) for v in points)
 
     def _check_interior_point(self, problem: Scaled, state: State, previous: State | None) -> None:

@@ -19,7 +19,7 @@ from regsolve.optimize.qp._scaling import Scaled
 #: The share of the way to the boundary that a step takes.
 _TO_BOUNDARY = 0.99
 #: The least, the usual and the largest proximal weight. The starting point needs no accuracy, and gets the last.
-_WEAKEST, _USUAL, _STRONGEST, _AT_START = 1e-16, 1e-7, 1e-4, 10 * 1e-7
+_WEAKEST, _USUAL, _STRONGEST, _AT_START = 1e-16, 1e-7, 1e-4, 1e-6
 #: A proximal weight falls tenfold if it causes more than the first share of the error, and rises under the second.
 _HOLDS_UP, _HARMLESS = 0.05, 1e-3
 #: After a failed factorization, the weight that does less harm grows by the first factor, and the other by the second.
@@ -32,6 +32,8 @@ _ROUNDING = 10 * EPS
 _SOLVES_PER_RECENTRING, _MAX_RECENTRINGS = 6, 4
 #: Such a corrector aims at steps longer by the first amount, and is kept if together they gain the second.
 _HOPED_GAIN, _LEAST_GAIN = 0.2, 0.01
+#: At the start, s and z are raised by this many times their most negative entry, and by at least this much.
+_OVERSHOOT, _LEAST_SHIFT = 1.5, 1e-4
 #: Multipliers, or an x, this far beyond their expected size suggest that there is no solution.
 _DIVERGED = 1e6
 
@@ -96,10 +98,9 @@ def first_factors(problem: Scaled, kkt: str) -> KKTSolver | None:
 
 def iterates(problem: Scaled, solver: KKTSolver) -> Iterator[State]:
     """From the starting system's factors, yield the starting point and each iterate until no step can be computed."""
-    blocks, n = problem.blocks, len(problem.q)
-    target = np.concatenate([-problem.q, problem.limits])
+    blocks, n, target = problem.blocks, len(problem.q), problem.target
     (v, s), step = _start(problem, solver, target), 0.0
-    rho, delta = _Proximal(), _Proximal()
+    first, rho, delta = len(v) - len(s), _Proximal(), _Proximal()
     while True:
         products = blocks.products(v)
         r, dual, primal = subtract_system(target, products, v, s, blocks.index, blocks.sign, 0.0, 0.0)
@@ -109,10 +110,12 @@ def iterates(problem: Scaled, solver: KKTSolver) -> Iterator[State]:
         yield state
 
         good_enough = _ACCURACY * dual + _ROUNDING * sizes.gradient, _ACCURACY * primal + _ROUNDING * sizes.x
-        if (found := _accurate_direction(solver, r, s, v[len(v) - len(s) :], rho, delta, good_enough)) is None:
+        if (found := _accurate_direction(solver, r, s, v[first:], rho, delta, good_enough)) is None:
             return
         dv, ds = found
-        v, s, step, complementarity = kernels.advance(v, s, dv, ds, n, _TO_BOUNDARY)
+        to_primal_boundary, to_dual_boundary = kernels.longest_steps(s, v[first:], ds, dv[first:])
+        lengths = min(1.0, _TO_BOUNDARY * to_primal_boundary), min(1.0, _TO_BOUNDARY * to_dual_boundary)
+        (v, s, complementarity), step = kernels.advance(v, s, dv, ds, n, *lengths), min(lengths)
 
         gap = min(1.0, complementarity / sizes.objective)
         x_harm, y_harm = kernels.proximal_errors(v, dv, n, solver.m, sizes.x, sizes.gradient, sizes.objective)
@@ -161,13 +164,21 @@ def _direction(solver: KKTSolver, r: Array, s: Array, z: Array) -> tuple[Array, 
 def _start(problem: Scaled, solver: KKTSolver, target: Array) -> tuple[Array, Array]:
     """Minimize the objective plus ‖Jx − limits‖²/2 on the equalities, then shift s and z inside as Mehrotra does.
 
-    Far limits would pull x towards them. They are left out, and get the multiplier that puts them on the central path.
+    Far limits would draw x towards them. They are left out, and get the multiplier that puts them on the central path.
     """
     far, first = problem.far, len(target) - len(problem.far)
     r = target.copy()
     r[first:][far] = 0
     v, s = solver.solve(r, np.zeros(len(far)))
-    kernels.move_inside(s, v[first:], far, target[first:])
+    z, near, mu = v[first:], ~far, 1.0
+    if np.count_nonzero(near):
+        s_near, z_near = (values + max(_LEAST_SHIFT, -_OVERSHOOT * values.min()) for values in (s[near], z[near]))
+        product = (s_near * z_near).sum()
+        s[near], z[near] = s_near + product / (2 * z_near.sum()), z_near + product / (2 * s_near.sum())
+        mu = product / len(s_near)
+    if np.count_nonzero(far):
+        s[far] = np.maximum(s[far], 0) + target[first:][far]
+        z[far] = mu / s[far]
     return v, s
 
 

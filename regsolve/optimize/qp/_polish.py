@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from regsolve._jit import kernel
 from regsolve._types import EPS, Array
 from regsolve.optimize.kkt import _kernels as kernels
 from regsolve.optimize.kkt._system import KKTSolver
@@ -21,6 +20,8 @@ from regsolve.optimize.qp._scaling import Scaled
 _NIL = 1e-40
 _REGULARIZATION = 1e-9
 _MAX_STEPS = 8
+#: A residual this small beside the largest entry of the point cannot be improved.
+_EXACT = 4 * EPS
 #: A slack or a multiplier this small beside the largest is zero.
 _ROUNDING = 100 * EPS
 #: From this error on, a polish is tried once as soon as the active set has settled: it can save the last iterations.
@@ -56,86 +57,72 @@ class Schedule:
 
 
 def active_set(state: State, previous: State | None) -> Array:
-    """The inequalities whose slack is vanishing faster than their multiplier, a test that is free of units (Tapia)."""
+    """Mark the inequalities whose slack vanishes faster than their multiplier, which is free of units (Tapia)."""
     first = len(state.v) - len(state.s)
     if previous is None:
         return state.s < state.v[first:]
     return state.s / previous.s < state.v[first:] / previous.v[first:]
 
 
-def polished(problem: Scaled, solver: KKTSolver, state: State, active: Array, rounds: int) -> Iterator[Array]:
-    """Points (x, y, z) with no slack where `active` and no multiplier elsewhere; each round mends the last set."""
-    blocks, target, nothing = problem.blocks, np.concatenate([-problem.q, problem.limits]), np.zeros(len(active))
-    active = active.copy()
+def polished(problem: Scaled, solver: KKTSolver, start: Array, active: Array, rounds: int) -> Iterator[Array]:
+    """Yield points (x, y, z) with no slack where `active` and no multiplier elsewhere, mending the set each round."""
     solver.raise_precision()
     for _ in range(rounds):
-        if not solver.factor(
-            np.where(active, _NIL, 1.0), np.where(active, 1.0, _NIL), _REGULARIZATION, _REGULARIZATION
-        ):
+        if (solved := solve_on(problem, solver, start, active)) is None:
             return
-        v, solved = _hold(state.v, active, target, blocks.index, blocks.sign)
-        best, error, floor = None, np.inf, 4 * EPS * _largest(v)
-        for _ in range(_MAX_STEPS):
-            r = kernels.subtract_system(target, blocks.products(v), v, nothing, blocks.index, blocks.sign, 0.0, 0.0)[0]
-            left = r * solved
-            last, error = error, _largest(left)
-            if error < last:
-                best = v, r
-            if not floor < error < last / 2:
-                break
-            v = v + np.where(solved, solver.solve(left, nothing)[0], 0.0)
-        if best is None:
+        v, wrong = solved
+        yield v
+        if not np.count_nonzero(wrong):
             return
-        mistakes = _settle(*best, active, target, blocks.index, blocks.sign, len(problem.q))
-        yield best[0]
-        if not mistakes:
-            return
+        active = active ^ wrong
 
 
-@kernel
-def _largest(values: Array) -> float:
-    """The largest magnitude, or NaN if there is one."""
-    largest = 0.0
-    for value in values:
-        if abs(value) > largest or value != value:
-            largest = abs(value)
-    return largest
+def solve_on(problem: Scaled, solver: KKTSolver, start: Array, active: Array) -> tuple[Array, Array] | None:
+    """Solve on one active set. Return the point and the inequalities that are on the wrong side, or None on failure."""
+    system = np.where(active, _NIL, 1.0), np.where(active, 1.0, _NIL), _REGULARIZATION, _REGULARIZATION
+    if not (solver.holds_factors(*system) or solver.factor(*system)):
+        return None
+    index, sign, target = problem.blocks.index, problem.blocks.sign, problem.target
+    n, first, first_bound = len(problem.q), len(start) - len(active), len(start) - len(index)
+    at_bound, bound_values = active[first_bound - first :], sign * target[first_bound:]
+
+    # The unknowns are the free variables, and the multipliers of the equalities and of the active rows.
+    unknown, held = np.ones(len(start), bool), index[at_bound]
+    unknown[first:] = active
+    unknown[first_bound:] = unknown[held] = False
+    v = np.where(unknown, start, 0.0)
+    v[held] = bound_values[at_bound]
+    if (found := _proximal_steps(solver, target, v, unknown)) is None:
+        return None
+    v, r = found
+
+    v[first_bound:] = sign * r[index] * at_bound
+    no_slack = _ROUNDING * abs(v[:n]).max()
+    touching = r[first_bound:] < no_slack  # Also a bound that is met without a multiplier.
+    v[index[touching]] = bound_values[touching]
+    wrong = np.where(active, v[first:] < -_ROUNDING * abs(v[n:]).max(initial=0), r[first:] < -no_slack)
+    np.maximum(v[first:], 0.0, out=v[first:])
+    return v, wrong
 
 
-@kernel
-def _hold(start: Array, active: Array, target: Array, index: Array, sign: Array) -> tuple[Array, Array]:
-    """The point to start from, and what is solved for: free variables, equalities and active rows."""
-    first, bounds = start.size - active.size, start.size - index.size
-    v, solved = np.zeros(start.size), np.zeros(start.size, np.bool_)
-    for i in range(bounds):
-        if i < first or active[i - first]:
-            v[i], solved[i] = start[i], True
-    for k in range(index.size):
-        if active[bounds - first + k]:
-            v[index[k]], solved[index[k]] = sign[k] * target[bounds + k], False
-    return v, solved
-
-
-@kernel
-def _settle(v: Array, r: Array, active: Array, target: Array, index: Array, sign: Array, n: int) -> int:
-    """Give the active bounds their multipliers, flip the entries of `active` whose sign is wrong, and count those."""
-    first, bounds = v.size - active.size, v.size - index.size
-    no_slack = _ROUNDING * _largest(v[:n])
-    for k in range(index.size):
-        if active[bounds - first + k]:
-            v[bounds + k] = sign[k] * r[index[k]]
-        if r[bounds + k] < no_slack:  # Also a bound that is met without a multiplier.
-            v[index[k]] = sign[k] * target[bounds + k]
-    no_multiplier, mistakes = _ROUNDING * _largest(v[n:]), 0
-    for i in range(first, v.size):
-        if v[i] < -no_multiplier if active[i - first] else r[i] < -no_slack:
-            active[i - first], mistakes = not active[i - first], mistakes + 1
-        v[i] = max(v[i], 0.0)
-    return mistakes
+def _proximal_steps(solver: KKTSolver, target: Array, v: Array, unknown: Array) -> tuple[Array, Array] | None:
+    """Correct the unknown entries of v while that halves their residual. Return the best v and its residual."""
+    blocks, no_slacks = solver.blocks, np.zeros(len(solver.s))
+    best, error, floor = None, np.inf, _EXACT * abs(v).max()
+    for _ in range(_MAX_STEPS):
+        r = kernels.subtract_system(target, blocks.products(v), v, no_slacks, blocks.index, blocks.sign, 0.0, 0.0)[0]
+        remaining = r * unknown
+        last, error = error, abs(remaining).max()
+        if error < last:
+            best = v, r
+        if not floor < error < last / 2:
+            break
+        v = v + np.where(unknown, solver.solve(remaining, no_slacks)[0], 0.0)
+    return best
 
 
 def snapped(problem: Scaled, state: State, active: Array) -> Array:
-    """The interior point with its active bounds hit exactly."""
+    """Return the interior point with its active bounds hit exactly."""
     blocks, v = problem.blocks, state.v.copy()
     at_bound = active[len(active) - len(blocks.index) :]
     v[blocks.index[at_bound]] = (blocks.sign * problem.limits[blocks.C.shape[0] :])[at_bound]

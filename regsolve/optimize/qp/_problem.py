@@ -99,7 +99,7 @@ class QP:
         """The relative residuals are each measured beside the sizes of its own terms plus a floor."""
         x, y, z_box = point.x, point.y, point.z_box
         row_floor, column_floor, gap_floor = floors or (np.ones(len(y)), np.ones(len(x)), 1.0)
-        Px, Cx = _products(*rows_of(self.P), x, x)[0], _products(*rows_of(self.C), x, y)
+        Px, Cx = _products(self.P, x, x)[0], _products(self.C, x, y)
         primal, dual, relative_primal, relative_dual, size = _errors(
             Px, *Cx, self.q, self.d, self.equalities, x, z_box, row_floor, column_floor
         )
@@ -131,19 +131,25 @@ class QP:
         return f"{name} <= {self.ub[j]:g}" if sign > 0 else f"{name} >= {self.lb[j]:g}"
 
 
-@kernel
-def _products(values: Array, starts: Array, indices: Array | None, x: Array, y: Array) -> tuple[Array, Array]:
-    """(Mx, |M||x|) and (M'y, |M|'|y|)."""
-    forward, backward = np.zeros((2, y.size)), np.zeros((2, x.size))
-    for i in range(y.size):
-        total = size = 0.0
-        for k in range(starts[i], starts[i + 1]):
-            j = k - starts[i] if indices is None else indices[k]
-            total, size = total + values[k] * x[j], size + abs(values[k] * x[j])
-            backward[0, j] += values[k] * y[i]
-            backward[1, j] += abs(values[k] * y[i])
-        forward[0, i], forward[1, i] = total, size
+def _products(M: Matrix, x: Array, y: Array) -> tuple[Array, Array]:
+    """Return the rows (Mx, |M||x|) and the rows (M'y, |M|'|y|)."""
+    forward, backward = np.zeros((2, len(y))), np.zeros((2, len(x)))
+    _add_products(*rows_of(M), x, y, forward, backward)
     return forward, backward
+
+
+@kernel
+def _add_products(
+    values: Array, starts: Array, indices: Array | None, x: Array, y: Array, forward: Array, backward: Array
+) -> None:
+    for i in range(y.size):
+        total, size, first, weight = 0.0, 0.0, starts[i], y[i]
+        for k in range(first, starts[i + 1]):
+            j, value = k - first if indices is None else indices[k], values[k]
+            total, size = total + value * x[j], size + abs(value * x[j])
+            backward[0, j] += value * weight
+            backward[1, j] += abs(value * weight)
+        forward[0, i], forward[1, i] = total, size
 
 
 @kernel
