@@ -33,31 +33,25 @@ class Cholesky:
         return None if L is None or (least_pivot and not L.diagonal().min() > least_pivot) else cls(L=L)
 
     @classmethod
-    def nudged(cls, H: Array) -> Self | None:
-        """Factor a matrix that is positive definite but for rounding, raising its diagonal in place as needed."""
+    def nudged_factor(cls, H: Array) -> Array | None:
+        """Return L for a matrix that is positive definite but for rounding, raising its diagonal in place as needed."""
         for nudge in _NUDGES:
-            if (factors := cls.of(H)) is not None:
-                return factors
+            if (L := cls._lower_factor(H)) is not None:
+                return L
             H[np.diag_indices_from(H)] *= 1 + nudge
         return None
 
     def solve(self, b: Array) -> Array:
-        return self.backward(self.forward(b)) if len(b) else np.zeros(0)
+        """Return H⁻¹b. A triangular solve starts no threads, so scipy's serves beside either library."""
+        return blas.dtrsv(self.L, blas.dtrsv(self.L, b, lower=1), lower=1, trans=1) if len(b) else np.zeros(0)
 
-    def forward(self, b: Array) -> Array:
-        """Return L⁻¹b. A triangular solve starts no threads, so scipy's serves beside either library."""
-        return blas.dtrsv(self.L, b, lower=1)
-
-    def backward(self, b: Array) -> Array:
-        """Return L'⁻¹b."""
-        return blas.dtrsv(self.L, b, lower=1, trans=1)
-
-    def schur_complement(self, A: Array, shift: float = 0.0) -> tuple[Array, Array]:
-        """Return Y = A L'⁻¹, and the lower triangle of YY' + shift·I = A H⁻¹A' + shift·I."""
+    @classmethod
+    def schur_complement(cls, L: Array, A: Array, shift: float = 0.0) -> tuple[Array, Array]:
+        """Return Y = L⁻¹A', and the lower triangle of Y'Y + shift·I = A H⁻¹A' + shift·I, in Fortran order."""
         if len(A) == 0:
-            return np.zeros(A.shape), np.zeros((0, 0))
-        Y, S = self._solved_rows_and_gram(A)
-        S.T.flat[:: len(S) + 1] += shift
+            return A.T, np.zeros((0, 0))
+        Y, S = cls._solved_and_gram(L, A)
+        S.T.ravel()[:: len(S) + 1] += shift
         return Y, S
 
     @staticmethod
@@ -65,9 +59,10 @@ class Cholesky:
         L, info = lapack.dpotrf(H, lower=1, clean=0)
         return L if info == 0 else None
 
-    def _solved_rows_and_gram(self, A: Array) -> tuple[Array, Array]:
-        Y = blas.dtrsm(1.0, self.L, A.T, lower=1).T
-        return Y, blas.dsyrk(1.0, Y.T, trans=1, lower=1)
+    @staticmethod
+    def _solved_and_gram(L: Array, A: Array) -> tuple[Array, Array]:
+        Y = blas.dtrsm(1.0, L, A.T, lower=1)
+        return Y, blas.dsyrk(1.0, Y, trans=1, lower=1)
 
 
 class NumpyCholesky(Cholesky):
@@ -80,9 +75,10 @@ class NumpyCholesky(Cholesky):
         except np.linalg.LinAlgError:
             return None
 
-    def _solved_rows_and_gram(self, A: Array) -> tuple[Array, Array]:
-        Y = np.array([self.forward(row) for row in A])
-        return Y, (Y @ Y.T).T
+    @staticmethod
+    def _solved_and_gram(L: Array, A: Array) -> tuple[Array, Array]:
+        Y = np.array([blas.dtrsv(L, row, lower=1) for row in A]).T
+        return Y, (Y.T @ Y).T
 
 
 def shifted_cholesky(H: Array, delta: float) -> Cholesky | None:

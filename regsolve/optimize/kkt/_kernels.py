@@ -1,8 +1,9 @@
-"""The vector work of every KKT solver, fused. `_system` writes out the Newton system and its symbols."""
+"""The vector work of every KKT solver, fused. `_system` writes out the Newton system and its symbols.
+
+A kernel writes into arrays that its caller provides, which is quicker both to compile and to call.
+"""
 
 import math
-
-import numpy as np
 
 from regsolve._jit import vector_kernel
 from regsolve._types import Array
@@ -13,10 +14,17 @@ _SLACK_ROUNDING = 1e-15
 
 @vector_kernel
 def sparse_products(
-    v: Array, P_data: Array, P_starts: Array, P_columns: Array, C_data: Array, C_starts: Array, C_columns: Array
-) -> Array:
+    v: Array,
+    P_data: Array,
+    P_starts: Array,
+    P_columns: Array,
+    C_data: Array,
+    C_starts: Array,
+    C_columns: Array,
+    products: Array,
+) -> None:
+    """Write (Px, C'y, Cx) into `products`, which holds zeros."""
     n, m = P_starts.size - 1, C_starts.size - 1
-    products = np.zeros(2 * n + m)
     transposed = products[n : 2 * n]
     for i in range(n):
         total = 0.0
@@ -29,17 +37,15 @@ def sparse_products(
             total += C_data[k] * v[C_columns[k]]
             transposed[C_columns[k]] += C_data[k] * y
         products[2 * n + i] = total
-    return products
 
 
 @vector_kernel
 def subtract_system(
-    r: Array, products: Array, v: Array, s: Array, index: Array, sign: Array, rho: float, delta: float
-) -> tuple[Array, float, float]:
-    """Return r less the first three block rows applied to (v, s), and its largest dual and primal entries."""
+    r: Array, products: Array, v: Array, s: Array, index: Array, sign: Array, rho: float, delta: float, out: Array
+) -> tuple[float, float]:
+    """Write r less the first three block rows applied to (v, s), and return its largest dual and primal entries."""
     rows = v.size - index.size
     n = products.size - rows
-    out = np.empty(v.size)
     for j in range(n):
         out[j] = r[j] - products[j] - products[n + j] - rho * v[j]
     for i in range(n, rows):
@@ -55,49 +61,39 @@ def subtract_system(
     for i in range(n, rows):
         slack = s[i - v.size + s.size] if i >= v.size - s.size else 0.0
         primal, total = max(primal, abs(out[i]) - _SLACK_ROUNDING * abs(slack)), total + out[i]
-    return (out, dual, primal) if math.isfinite(total) else (out, np.inf, np.inf)
+    return (dual, primal) if math.isfinite(total) else (math.inf, math.inf)
 
 
 @vector_kernel
-def reduced_diagonal(s: Array, z: Array, index: Array, n: int, m: int, rho: float, delta: float) -> Array:
-    """Return what eliminating ds and the bounds' dz adds to the diagonal of [[P, C'], [C, 0]]."""
-    diagonal = np.empty(n + m)
-    for i in range(n + m):
-        diagonal[i] = rho if i < n else -delta
+def reduced_diagonal(s: Array, z: Array, index: Array, n: int, rho: float, delta: float, diagonal: Array) -> None:
+    """Write what eliminating ds and the bounds' dz adds to the diagonal of [[P, C'], [C, 0]]."""
     general = s.size - index.size
-    for i in range(general):
-        diagonal[n + m - general + i] -= s[i] / z[i]
+    for i in range(diagonal.size):
+        k = i - diagonal.size + general
+        diagonal[i] = rho if i < n else -delta if k < 0 else -delta - s[k] / z[k]
     for i in range(index.size):
         diagonal[index[i]] += z[general + i] / s[general + i]
-    return diagonal
 
 
 @vector_kernel
-def reduce(r: Array, r_s: Array, s: Array, z: Array, index: Array, sign: Array) -> Array:
-    """Return the right side of the reduced system."""
-    rows, general = r.size - index.size, s.size - index.size
-    out = np.empty(rows)
+def reduce(r: Array, r_s: Array, s: Array, z: Array, index: Array, sign: Array, out: Array) -> None:
+    """Write the right side of the reduced system."""
+    rows, general = out.size, s.size - index.size
     for i in range(rows):
-        out[i] = r[i]
-    for i in range(general):
-        out[rows - general + i] -= r_s[i] / z[i]
+        k = i - rows + general
+        out[i] = r[i] if k < 0 else r[i] - r_s[k] / z[k]
     for i in range(index.size):
         k = general + i
         out[index[i]] += sign[i] * (z[k] * r[rows + i] - r_s[k]) / s[k]
-    return out
 
 
 @vector_kernel
-def expand(solved: Array, r: Array, r_s: Array, s: Array, z: Array, index: Array, sign: Array) -> tuple[Array, Array]:
-    """Return the whole step from the solution of the reduced system."""
-    rows, general = solved.size, s.size - index.size
-    dv, ds = np.empty(r.size), np.empty(s.size)
-    for i in range(rows):
-        dv[i] = solved[i]
+def expand(r: Array, r_s: Array, s: Array, z: Array, index: Array, sign: Array, dv: Array, ds: Array) -> None:
+    """Complete a step whose leading entries in dv solve the reduced system."""
+    rows, general = dv.size - index.size, s.size - index.size
     for i in range(general):
-        ds[i] = (r_s[i] - s[i] * solved[rows - general + i]) / z[i]
+        ds[i] = (r_s[i] - s[i] * dv[rows - general + i]) / z[i]
     for i in range(index.size):
         k = general + i
-        ds[k] = r[rows + i] - sign[i] * solved[index[i]]
-        dv[rows + i] = (r_s[k] - z[k] * ds[k]) / s[k]
-    return dv, ds
+        ds[k] = slack_step = r[rows + i] - sign[i] * dv[index[i]]
+        dv[rows + i] = (r_s[k] - z[k] * slack_step) / s[k]

@@ -4,13 +4,17 @@ The term A'A is the second equation times A' added to the first. It keeps H well
 equalities hold a variable.
 """
 
-import numpy as np
-from scipy.linalg import blas, lapack
+import math
 
+import numpy as np
+from scipy.linalg.blas import dgemv, dsyrk, dtrsv, ssyrk
+from scipy.linalg.lapack import dpocon, dpotrs
+
+from regsolve._jit import vector_kernel
 from regsolve._types import Array
 from regsolve.linalg._cholesky import Cholesky, NumpyCholesky
 from regsolve.optimize.kkt._storage import MEMORY_COST, dense_operations
-from regsolve.optimize.kkt._system import Blocks, ReducedSolver, condition_number, product, transposed_product
+from regsolve.optimize.kkt._system import Blocks, ReducedSolver, condition_number
 
 #: G'WG is formed in single precision, twice as fast, if C has this many entries and no s/z is smaller than this.
 _WORTH_SINGLE, _LEAST_SLACK_RATIO = 200_000, 1e-4
@@ -27,8 +31,7 @@ class NormalCholesky(ReducedSolver):
     def __init__(self, blocks: Blocks) -> None:
         super().__init__(blocks)
         self._P, self._C = blocks.dense(max(self.n, blocks.equalities))
-        self._weighted, self._H = np.empty(self._C.shape), np.empty(self._P.shape)
-        self._weights, self._H_diagonal = np.ones(self.m), self._H.reshape(-1)[:: self.n + 1]
+        self._weights, self._weighted, self._H = np.empty(self.m), np.empty(self._C.shape), np.empty(self._P.shape)
         self._single_allowed = self._C.size >= _WORTH_SINGLE
         self.solves_per_factor = dense_operations(self.n, self.m, blocks.equalities) / (
             MEMORY_COST * self.n * (self.n + 2 * self.m)
@@ -39,61 +42,54 @@ class NormalCholesky(ReducedSolver):
         return allowed
 
     def _factor(self, diagonal: Array) -> bool:
-        n, p = self.n, self.blocks.equalities
-        np.divide(-1.0, diagonal[n + p :], out=self._weights[p:])
-        if self._single_allowed and self._weights.max() < 1 / _LEAST_SLACK_RATIO:
-            rows = self._weighted_rows(self._weighted.reshape(-1).view(np.float32))
-            np.add(self._P, blas.ssyrk(1.0, rows.T, lower=1).T, out=self._H)
-            if self._factor_normal_matrix(diagonal[:n]):
+        if self._single_allowed and np.all(-diagonal[self.n + self.blocks.equalities :] > _LEAST_SLACK_RATIO):
+            single = self._weighted.reshape(-1).view(np.float32)[: self._C.size].reshape(self._C.shape)
+            rows = self._start_normal_matrix(diagonal, single)
+            self._H += ssyrk(1.0, rows.T, lower=1).T
+            if self._factor_normal_matrix():
                 return True
             self.raise_precision()
-        self._H[:] = self._P
-        if len(rows := self._weighted_rows(self._weighted.reshape(-1))):
+        if len(rows := self._start_normal_matrix(diagonal, self._weighted)):
             self._add_gram_matrix(rows)
-        return self._factor_normal_matrix(diagonal[:n])
+        return self._factor_normal_matrix()
 
-    def _weighted_rows(self, space: Array) -> Array:
-        """Return the rows of √W·C that have any weight, written into `space`."""
-        C, weights = self._C, self._weights
-        if np.count_nonzero(switched_off := weights <= _NO_WEIGHT):
-            C, weights = C[~switched_off], weights[~switched_off]
-        return np.multiply(C, np.sqrt(weights)[:, None], out=space[: C.size].reshape(C.shape))
+    def _start_normal_matrix(self, diagonal: Array, space: Array) -> Array:
+        """Set H to P plus its diagonal terms, and return the rows of √W·C that remain to be added, within `space`."""
+        self._H[:] = self._P
+        return space[: _weigh_rows(self._C, self.blocks.equalities, diagonal, self._H, self._weights, space)]
 
     def _add_gram_matrix(self, rows: Array) -> None:
-        blas.dsyrk(1.0, rows.T, 1.0, self._H.T, lower=1, overwrite_c=1)
+        dsyrk(1.0, rows.T, 1.0, self._H.T, lower=1, overwrite_c=1)
 
-    def _factor_normal_matrix(self, added_diagonal: Array) -> bool:
-        """Factor H = LL', and with Y = AL'⁻¹ the Schur complement YY' + δ/(1 − δ)."""
-        self._H_diagonal += added_diagonal
-        if (primal := self._cholesky.nudged(self._H.T)) is None:
+    def _factor_normal_matrix(self) -> bool:
+        """Factor H = LL', and with Y = L⁻¹A' the Schur complement Y'Y + δ/(1 − δ)."""
+        if (L := self._cholesky.nudged_factor(self._H.T)) is None:
             return False
-        self._primal = primal
+        self._L = L
         if p := self.blocks.equalities:
-            self._Y, S = primal.schur_complement(self._C[:p], self.delta / (1 - self.delta))
-            if (schur := self._cholesky.nudged(S)) is None:
-                return False
-            self._schur = schur
-        return True
+            self._Y, S = self._cholesky.schur_complement(L, self._C[:p], self.delta / (1 - self.delta))
+            self._schur = self._cholesky.nudged_factor(S)
+        return p == 0 or self._schur is not None
 
-    def _solve_reduced(self, r: Array) -> Array:
-        n, p = self.n, self.blocks.equalities
+    def _solve_reduced(self, r: Array) -> None:
+        n, p, L, C_T, weights = self.n, self.blocks.equalities, self._L, self._C.T, self._weights
         r_x, r_rows = r[:n], r[n:]
         if self.m == 0:
-            return self._primal.solve(r_x)
-        u = self._primal.forward(r_x + transposed_product(self._C, self._weights * r_rows))
+            r_x[:] = dpotrs(L, r_x, lower=1)[0]
+            return
+        u = dtrsv(L, dgemv(1.0, C_T, weights * r_rows, 1.0, r_x), lower=1)
         if p:
-            dy = self._schur.solve(product(self._Y, u) - r_rows[:p])
-            u -= transposed_product(self._Y, dy)
-        dx = self._primal.backward(u)
-        step = np.concatenate([dx, self._weights * (product(self._C, dx) - r_rows)])
+            dy = dpotrs(self._schur, dgemv(1.0, self._Y, u, -1.0, r_rows[:p], trans=1), lower=1)[0]
+            u = dgemv(-1.0, self._Y, dy, 1.0, u)
+        r_x[:] = dtrsv(L, u, lower=1, trans=1)
+        np.multiply(weights, dgemv(1.0, C_T, r_x, -1.0, r_rows, trans=1), r_rows)
         if p:
-            step[n : n + p] = dy / (1 - self.delta)
-        return step
+            r_rows[:p] = dy / (1 - self.delta)
 
     def condition(self) -> float:
         lower = abs(np.tril(self._H.T))
         norm = (lower.sum(axis=0) + lower.sum(axis=1) - lower.diagonal()).max()
-        return condition_number(lapack.dpocon(self._primal.L, norm, uplo="L")[0])
+        return condition_number(dpocon(self._L, norm, uplo="L")[0])
 
 
 class NumpyNormalCholesky(NormalCholesky):
@@ -107,3 +103,19 @@ class NumpyNormalCholesky(NormalCholesky):
 
     def _add_gram_matrix(self, rows: Array) -> None:
         self._H += rows.T @ rows
+
+
+@vector_kernel
+def _weigh_rows(C: Array, equalities: int, diagonal: Array, H: Array, weights: Array, weighted: Array) -> int:
+    """Add the diagonal terms to H, and write W and the rows of √W·C that have any weight. Return their number."""
+    n, used = len(H), 0
+    for j in range(n):
+        H[j, j] += diagonal[j]
+    for i in range(len(C)):
+        weights[i] = weight = 1.0 if i < equalities else -1 / diagonal[n + i]
+        if weight > _NO_WEIGHT:
+            root = math.sqrt(weight)
+            for j in range(n):
+                weighted[used, j] = root * C[i, j]
+            used += 1
+    return used

@@ -147,7 +147,7 @@ class Elimination:
         primal = H if isinstance(H, Cholesky) else Cholesky.of(H, _LEAST_PIVOT)
         if primal is None:
             return None
-        _, S = primal.schur_complement(A)
+        _, S = primal.schur_complement(primal.L, A)
         schur = type(primal).of(S)
         if schur is None or np.any(schur.L.diagonal() < _LEAST_PIVOT * np.sqrt(S.diagonal())):
             return None

@@ -60,8 +60,8 @@ class SparseLDL(ReducedSolver):
             return False
         return True
 
-    def _solve_reduced(self, r: Array) -> Array:
-        return self._factors.solve(r)
+    def _solve_reduced(self, r: Array) -> None:
+        r[:] = self._factors.solve(r)
 
     def condition(self) -> float:
         def solve(r: Array) -> Array:

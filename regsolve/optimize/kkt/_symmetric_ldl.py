@@ -25,8 +25,8 @@ class SymmetricLDL(ReducedSolver):
             self._factors = factors
         return factors is not None
 
-    def _solve_reduced(self, r: Array) -> Array:
-        return self._factors.solve(r)
+    def _solve_reduced(self, r: Array) -> None:
+        r[:] = self._factors.solve(r)
 
     def condition(self) -> float:
         return condition_number(lapack.dsycon(*self._factors, lapack.dlange("1", self._K), lower=1)[0])

@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import blas
+from scipy.linalg.blas import dgemv, dsymv
 
 from regsolve import _checks as checks
 from regsolve._types import Array, Matrix
@@ -49,14 +49,24 @@ class Blocks:
 
     def products(self, v: Array) -> Array:
         """Return (Px, C'y, Cx) for v = (x, y, …)."""
-        if self._csr is not None:
-            return kernels.sparse_products(v, *self._csr)
         m, n = self.C.shape
-        x, products = v[:n], np.zeros(2 * n + m)
-        products[:n] = blas.dsymv(1.0, self.P.T, x)  # scipy's BLAS, as in the factorizations.
-        if m:
-            products[n : 2 * n], products[2 * n :] = transposed_product(self.C, v[n : n + m]), product(self.C, x)
-        return products
+        if self._csr is not None:
+            products = np.zeros(2 * n + m)
+            kernels.sparse_products(v, *self._csr, products)
+            return products
+        # Dense products use scipy's BLAS, as the factorizations do.
+        x, C_T = v[:n], self.C.T
+        if m == 0:
+            return np.concatenate([dsymv(1.0, self.P.T, x), np.zeros(n)])
+        return np.concatenate([dsymv(1.0, self.P.T, x), dgemv(1.0, C_T, v[n : n + m]), dgemv(1.0, C_T, x, trans=1)])
+
+    def residual(
+        self, r: Array, products: Array, v: Array, s: Array, rho: float = 0.0, delta: float = 0.0
+    ) -> tuple[Array, float, float]:
+        """Return r less the first three block rows applied to (v, s), and its largest dual and primal entries."""
+        out = np.empty(len(v))
+        dual, primal = kernels.subtract_system(r, products, v, s, self.index, self.sign, rho, delta, out)
+        return out, dual, primal
 
     def dense(self, order: int) -> tuple[Array, Array]:
         """Return P and C as arrays, for a dense factorization of that order."""
@@ -81,7 +91,9 @@ class KKTSolver(ABC):
     def factor(self, s: Array, z: Array, rho: float, delta: float) -> bool:
         """Factor the system at these slacks and multipliers, and say whether that succeeded."""
         self.s, self.z, self.rho, self.delta = s, z, rho, delta
-        self._factored = self._factor(kernels.reduced_diagonal(s, z, self.blocks.index, self.n, self.m, rho, delta))
+        diagonal = np.empty(self.n + self.m)
+        kernels.reduced_diagonal(s, z, self.blocks.index, self.n, rho, delta, diagonal)
+        self._factored = self._factor(diagonal)
         return self._factored
 
     def holds_factors(self, s: Array, z: Array, rho: float, delta: float) -> bool:
@@ -108,9 +120,7 @@ class KKTSolver(ABC):
         blocks, best = self.blocks, np.inf
         dv, ds = trial = step
         for _ in range(_MAX_REFINEMENTS):
-            left, dual, primal = kernels.subtract_system(
-                r, blocks.products(trial[0]), *trial, blocks.index, blocks.sign, self.rho, self.delta
-            )
+            left, dual, primal = blocks.residual(r, blocks.products(trial[0]), *trial, self.rho, self.delta)
             error, last = max(dual / good_enough[0], primal / good_enough[1]), best
             if error < best:
                 (dv, ds), best = trial, error
@@ -132,21 +142,17 @@ class ReducedSolver(KKTSolver):
     """A solver that eliminates ds and the dz of the bounds, and factors what remains."""
 
     def solve(self, r: Array, r_s: Array) -> tuple[Array, Array]:
-        state = r, r_s, self.s, self.z, self.blocks.index, self.blocks.sign
-        return kernels.expand(self._solve_reduced(kernels.reduce(*state)), *state)
+        s, z, index, sign = self.s, self.z, self.blocks.index, self.blocks.sign
+        dv, ds = np.empty(len(r)), np.empty(len(s))
+        reduced = dv[: self.n + self.m]
+        kernels.reduce(r, r_s, s, z, index, sign, reduced)
+        self._solve_reduced(reduced)
+        kernels.expand(r, r_s, s, z, index, sign, dv, ds)
+        return dv, ds
 
     @abstractmethod
-    def _solve_reduced(self, r: Array) -> Array: ...
-
-
-def product(M: Array, x: Array) -> Array:
-    """Return Mx by scipy's BLAS, for a C-contiguous M that is not empty."""
-    return blas.dgemv(1.0, M.T, x, trans=1)
-
-
-def transposed_product(M: Array, y: Array) -> Array:
-    """Return M'y likewise."""
-    return blas.dgemv(1.0, M.T, y)
+    def _solve_reduced(self, r: Array) -> None:
+        """Overwrite a right side of the reduced system with its solution."""
 
 
 def condition_number(reciprocal: float) -> float:

@@ -5,6 +5,11 @@ import numpy as np
 from regsolve._jit import vector_kernel
 from regsolve._types import Array
 
+#: Gondzio's corrector leaves alone the products s·z within this factor of the aim.
+_SPREAD = 10
+#: At the start, s and z are raised by this many times their most negative entry, and by at least this much.
+_OVERSHOOT, _LEAST_SHIFT = 1.5, 1e-4
+
 
 @vector_kernel
 def measures(
@@ -45,42 +50,43 @@ def longest_steps(s: Array, z: Array, ds: Array, dz: Array) -> tuple[float, floa
     return 1 / primal, 1 / dual
 
 
-@vector_kernel
 def corrector(s: Array, z: Array, ds: Array, dz: Array) -> tuple[Array, float]:
     """Return Mehrotra's r_s, which cancels the affine step's second-order term, and the aim μ·(μ_affine/μ)³."""
-    primal, dual = longest_steps(s, z, ds, dz)
-    primal, dual = min(primal, 1.0), min(dual, 1.0)
+    r_s, (primal, dual) = np.empty(len(s)), longest_steps(s, z, ds, dz)
+    return r_s, _write_corrector(s, z, ds, dz, min(primal, 1.0), min(dual, 1.0), r_s)
+
+
+@vector_kernel
+def _write_corrector(s: Array, z: Array, ds: Array, dz: Array, primal: float, dual: float, r_s: Array) -> float:
     now = after = 0.0
     for i in range(s.size):
         now += s[i] * z[i]
         after += (s[i] + primal * ds[i]) * (z[i] + dual * dz[i])
-    target = min(after / now, 1.0) ** 3.0 * now / (s.size or 1)
-    r_s = np.empty(s.size)
+    ratio = min(after / now, 1.0)
+    target = ratio * ratio * ratio * now / s.size
     for i in range(s.size):
         r_s[i] = target - s[i] * z[i] - ds[i] * dz[i]
-    return r_s, target
+    return target
 
 
 @vector_kernel
-def recentred(r_s: Array, s: Array, z: Array, ds: Array, dz: Array, primal: float, dual: float, target: float) -> Array:
-    """Return Gondzio's r_s, which moves the products s·z after such steps to within a factor 10 of the aim."""
-    out = np.empty(s.size)
+def recentre(r_s: Array, s: Array, z: Array, ds: Array, dz: Array, primal: float, dual: float, target: float) -> None:
+    """Add Gondzio's term to r_s, which moves the products s·z after such steps to near the aim."""
     for i in range(s.size):
         product = (s[i] + primal * ds[i]) * (z[i] + dual * dz[i])
-        out[i] = r_s[i] + max(min(max(product, target / 10), 10 * target) - product, -10 * target)
-    return out
+        r_s[i] += max(min(max(product, target / _SPREAD), _SPREAD * target) - product, -_SPREAD * target)
 
 
 @vector_kernel
-def advance(v: Array, s: Array, dv: Array, ds: Array, n: int, primal: float, dual: float) -> tuple[Array, Array, float]:
-    """Move x and s by the primal step length and the multipliers by the dual one. Return v, s and the new s'z."""
-    new_v, new_s, complementarity = np.empty(v.size), np.empty(s.size), 0.0
+def advance(v: Array, s: Array, dv: Array, ds: Array, n: int, primal: float, dual: float) -> float:
+    """Move x and s, in place, by the primal step length and the multipliers by the dual one. Return the new s'z."""
+    complementarity = 0.0
     for i in range(v.size):
-        new_v[i] = v[i] + (primal if i < n else dual) * dv[i]
+        v[i] += (primal if i < n else dual) * dv[i]
     for i in range(s.size):
-        new_s[i] = s[i] + primal * ds[i]
-        complementarity += new_s[i] * new_v[v.size - s.size + i]
-    return new_v, new_s, complementarity
+        s[i] += primal * ds[i]
+        complementarity += s[i] * v[v.size - s.size + i]
+    return complementarity
 
 
 @vector_kernel
@@ -94,3 +100,24 @@ def proximal_errors(
     for i in range(n, n + m):
         y_step, y_along = max(y_step, abs(dv[i])), y_along + dv[i] * v[i]
     return max(x_step / gradient_size, abs(x_along) / objective), max(y_step / x_size, abs(y_along) / objective)
+
+
+@vector_kernel
+def move_inside(s: Array, z: Array, far: Array, limits: Array) -> None:
+    """Shift the near slacks and multipliers until positive and balanced; put the far ones on the central path."""
+    s_shift = z_shift = _LEAST_SHIFT
+    for i in range(s.size):
+        if not far[i]:
+            s_shift, z_shift = max(s_shift, -_OVERSHOOT * s[i]), max(z_shift, -_OVERSHOOT * z[i])
+    product = s_sum = z_sum = near = 0.0
+    for i in range(s.size):
+        if not far[i]:
+            s_i, z_i = s[i] + s_shift, z[i] + z_shift
+            product, s_sum, z_sum, near = product + s_i * z_i, s_sum + s_i, z_sum + z_i, near + 1
+    for i in range(s.size):
+        if far[i]:
+            s[i] = max(s[i], 0.0) + limits[i]
+            z[i] = (product / near if near else 1.0) / s[i]
+        else:
+            s[i] += s_shift + product / (2 * z_sum)
+            z[i] += z_shift + product / (2 * s_sum)

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from regsolve._types import EPS, Array
-from regsolve.optimize.kkt._kernels import subtract_system
 from regsolve.optimize.kkt._solvers import factored
 from regsolve.optimize.kkt._system import KKTSolver
 from regsolve.optimize.qp import _kernels as kernels
@@ -32,8 +31,6 @@ _ROUNDING = 10 * EPS
 _SOLVES_PER_RECENTRING, _MAX_RECENTRINGS = 6, 4
 #: Such a corrector aims at steps longer by the first amount, and is kept if together they gain the second.
 _HOPED_GAIN, _LEAST_GAIN = 0.2, 0.01
-#: At the start, s and z are raised by this many times their most negative entry, and by at least this much.
-_OVERSHOOT, _LEAST_SHIFT = 1.5, 1e-4
 #: Multipliers, or an x, this far beyond their expected size suggest that there is no solution.
 _DIVERGED = 1e6
 
@@ -103,7 +100,7 @@ def iterates(problem: Scaled, solver: KKTSolver) -> Iterator[State]:
     first, rho, delta = len(v) - len(s), _Proximal(), _Proximal()
     while True:
         products = blocks.products(v)
-        r, dual, primal = subtract_system(target, products, v, s, blocks.index, blocks.sign, 0.0, 0.0)
+        r, dual, primal = blocks.residual(target, products, v, s)
         if dual == np.inf:
             return
         state, sizes = _measure(problem, r, products, v, s, dual, step)
@@ -113,9 +110,9 @@ def iterates(problem: Scaled, solver: KKTSolver) -> Iterator[State]:
         if (found := _accurate_direction(solver, r, s, v[first:], rho, delta, good_enough)) is None:
             return
         dv, ds = found
-        to_primal_boundary, to_dual_boundary = kernels.longest_steps(s, v[first:], ds, dv[first:])
-        lengths = min(1.0, _TO_BOUNDARY * to_primal_boundary), min(1.0, _TO_BOUNDARY * to_dual_boundary)
-        (v, s, complementarity), step = kernels.advance(v, s, dv, ds, n, *lengths), min(lengths)
+        lengths = _step_lengths(s, v[first:], ds, dv[first:], _TO_BOUNDARY)
+        v, s, step = v.copy(), s.copy(), min(lengths)
+        complementarity = kernels.advance(v, s, dv, ds, n, *lengths)
 
         gap = min(1.0, complementarity / sizes.objective)
         x_harm, y_harm = kernels.proximal_errors(v, dv, n, solver.m, sizes.x, sizes.gradient, sizes.objective)
@@ -149,16 +146,22 @@ def _direction(solver: KKTSolver, r: Array, s: Array, z: Array) -> tuple[Array, 
     r_s, target = kernels.corrector(s, z, ds, dv[first:])
     dv, ds = solver.solve(r, r_s)
     for _ in range(min(int(solver.solves_per_factor / _SOLVES_PER_RECENTRING), _MAX_RECENTRINGS)):
-        steps = np.minimum(kernels.longest_steps(s, z, ds, dv[first:]), 1)
-        if steps.min() > _TO_BOUNDARY:
+        primal, dual = _step_lengths(s, z, ds, dv[first:], 1.0)
+        if min(primal, dual) > _TO_BOUNDARY:
             break
-        primal, dual = np.minimum(steps + _HOPED_GAIN, 1)
-        r_s = kernels.recentred(r_s, s, z, ds, dv[first:], primal, dual, target)
-        trial = solver.solve(r, r_s)
-        if not np.minimum(kernels.longest_steps(s, z, trial[1], trial[0][first:]), 1).sum() > steps.sum() + _LEAST_GAIN:
+        hoped = min(primal + _HOPED_GAIN, 1.0), min(dual + _HOPED_GAIN, 1.0)
+        kernels.recentre(r_s, s, z, ds, dv[first:], *hoped, target)
+        new_dv, new_ds = solver.solve(r, r_s)
+        if not sum(_step_lengths(s, z, new_ds, new_dv[first:], 1.0)) > primal + dual + _LEAST_GAIN:
             break
-        dv, ds = trial
+        dv, ds = new_dv, new_ds
     return dv, ds
+
+
+def _step_lengths(s: Array, z: Array, ds: Array, dz: Array, share: float) -> tuple[float, float]:
+    """Return the primal and dual step lengths, at most 1, that go this share of the way to the boundary."""
+    primal, dual = kernels.longest_steps(s, z, ds, dz)
+    return min(share * primal, 1.0), min(share * dual, 1.0)
 
 
 def _start(problem: Scaled, solver: KKTSolver, target: Array) -> tuple[Array, Array]:
@@ -170,15 +173,7 @@ def _start(problem: Scaled, solver: KKTSolver, target: Array) -> tuple[Array, Ar
     r = target.copy()
     r[first:][far] = 0
     v, s = solver.solve(r, np.zeros(len(far)))
-    z, near, mu = v[first:], ~far, 1.0
-    if np.count_nonzero(near):
-        s_near, z_near = (values + max(_LEAST_SHIFT, -_OVERSHOOT * values.min()) for values in (s[near], z[near]))
-        product = (s_near * z_near).sum()
-        s[near], z[near] = s_near + product / (2 * z_near.sum()), z_near + product / (2 * s_near.sum())
-        mu = product / len(s_near)
-    if np.count_nonzero(far):
-        s[far] = np.maximum(s[far], 0) + target[first:][far]
-        z[far] = mu / s[far]
+    kernels.move_inside(s, v[first:], far, target[first:])
     return v, s
 
 

@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import idamax
 
+from regsolve._jit import vector_kernel
 from regsolve._types import EPS, Array
-from regsolve.optimize.kkt import _kernels as kernels
 from regsolve.optimize.kkt._system import KKTSolver
 from regsolve.optimize.qp._mehrotra import State
 from regsolve.optimize.qp._scaling import Scaled
@@ -66,59 +67,83 @@ def active_set(state: State, previous: State | None) -> Array:
 
 def polished(problem: Scaled, solver: KKTSolver, start: Array, active: Array, rounds: int) -> Iterator[Array]:
     """Yield points (x, y, z) with no slack where `active` and no multiplier elsewhere, mending the set each round."""
-    solver.raise_precision()
+    active = active.copy()
     for _ in range(rounds):
         if (solved := solve_on(problem, solver, start, active)) is None:
             return
-        v, wrong = solved
+        v, mistakes = solved
         yield v
-        if not np.count_nonzero(wrong):
+        if not mistakes:
             return
-        active = active ^ wrong
 
 
-def solve_on(problem: Scaled, solver: KKTSolver, start: Array, active: Array) -> tuple[Array, Array] | None:
-    """Solve on one active set. Return the point and the inequalities that are on the wrong side, or None on failure."""
-    system = np.where(active, _NIL, 1.0), np.where(active, 1.0, _NIL), _REGULARIZATION, _REGULARIZATION
+def solve_on(problem: Scaled, solver: KKTSolver, start: Array, active: Array) -> tuple[Array, int] | None:
+    """Solve on one active set, and flip its entries that prove wrong. Return the point and their number, or None."""
+    blocks, target = problem.blocks, problem.target
+    v, unknown, s, z = start.copy(), np.ones(len(start)), np.empty(len(active)), np.empty(len(active))
+    _impose(active, target, blocks.index, blocks.sign, v, unknown, s, z)
+    solver.raise_precision()
+    system = s, z, _REGULARIZATION, _REGULARIZATION
     if not (solver.holds_factors(*system) or solver.factor(*system)):
         return None
-    index, sign, target = problem.blocks.index, problem.blocks.sign, problem.target
-    n, first, first_bound = len(problem.q), len(start) - len(active), len(start) - len(index)
-    at_bound, bound_values = active[first_bound - first :], sign * target[first_bound:]
-
-    # The unknowns are the free variables, and the multipliers of the equalities and of the active rows.
-    unknown, held = np.ones(len(start), bool), index[at_bound]
-    unknown[first:] = active
-    unknown[first_bound:] = unknown[held] = False
-    v = np.where(unknown, start, 0.0)
-    v[held] = bound_values[at_bound]
     if (found := _proximal_steps(solver, target, v, unknown)) is None:
         return None
     v, r = found
-
-    v[first_bound:] = sign * r[index] * at_bound
-    no_slack = _ROUNDING * abs(v[:n]).max()
-    touching = r[first_bound:] < no_slack  # Also a bound that is met without a multiplier.
-    v[index[touching]] = bound_values[touching]
-    wrong = np.where(active, v[first:] < -_ROUNDING * abs(v[n:]).max(initial=0), r[first:] < -no_slack)
-    np.maximum(v[first:], 0.0, out=v[first:])
-    return v, wrong
+    return v, _correct(v, r, active, target, blocks.index, blocks.sign, len(problem.q))
 
 
 def _proximal_steps(solver: KKTSolver, target: Array, v: Array, unknown: Array) -> tuple[Array, Array] | None:
     """Correct the unknown entries of v while that halves their residual. Return the best v and its residual."""
     blocks, no_slacks = solver.blocks, np.zeros(len(solver.s))
-    best, error, floor = None, np.inf, _EXACT * abs(v).max()
+    best, error, floor = None, np.inf, _EXACT * abs(v[idamax(v)])
     for _ in range(_MAX_STEPS):
-        r = kernels.subtract_system(target, blocks.products(v), v, no_slacks, blocks.index, blocks.sign, 0.0, 0.0)[0]
+        r, dual, _ = blocks.residual(target, blocks.products(v), v, no_slacks)
+        if dual == np.inf:
+            break
         remaining = r * unknown
-        last, error = error, abs(remaining).max()
+        last, error = error, abs(remaining[idamax(remaining)])
         if error < last:
             best = v, r
         if not floor < error < last / 2:
             break
-        v = v + np.where(unknown, solver.solve(remaining, no_slacks)[0], 0.0)
+        v = v + unknown * solver.solve(remaining, no_slacks)[0]
     return best
+
+
+@vector_kernel
+def _impose(
+    active: Array, target: Array, index: Array, sign: Array, v: Array, unknown: Array, s: Array, z: Array
+) -> None:
+    """Write s and z for an active set. Set the entries of v that it determines, and zero `unknown` there."""
+    first, first_bound = v.size - active.size, v.size - index.size
+    for i in range(first, v.size):
+        is_active = active[i - first]
+        s[i - first], z[i - first] = (_NIL, 1.0) if is_active else (1.0, _NIL)
+        if i >= first_bound or not is_active:
+            v[i] = unknown[i] = 0.0
+        if i >= first_bound and is_active:
+            j = index[i - first_bound]
+            v[j], unknown[j] = sign[i - first_bound] * target[i], 0.0
+
+
+@vector_kernel
+def _correct(v: Array, r: Array, active: Array, target: Array, index: Array, sign: Array, n: int) -> int:
+    """Give the active bounds their multipliers, flip the entries of `active` whose sign is wrong, and count those."""
+    first, first_bound, no_slack, no_multiplier, mistakes = v.size - active.size, v.size - index.size, 0.0, 0.0, 0
+    for j in range(n):
+        no_slack = max(no_slack, _ROUNDING * abs(v[j]))
+    for i in range(n, v.size):
+        if i >= first_bound:
+            j, side = index[i - first_bound], sign[i - first_bound]
+            v[i] = side * r[j] * active[i - first]
+            if r[i] < no_slack:  # Also a bound that is met without a multiplier.
+                v[j] = side * target[i]
+        no_multiplier = max(no_multiplier, _ROUNDING * abs(v[i]))
+    for i in range(first, v.size):
+        is_active = active[i - first]
+        is_wrong = v[i] < -no_multiplier if is_active else r[i] < -no_slack
+        active[i - first], v[i], mistakes = is_active != is_wrong, max(v[i], 0.0), mistakes + is_wrong
+    return mistakes
 
 
 def snapped(problem: Scaled, state: State, active: Array) -> Array:
