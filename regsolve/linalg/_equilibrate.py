@@ -31,9 +31,9 @@ def rows_of(M: Matrix) -> Rows:
 def rescale(M: Matrix, rows: Array, columns: Array) -> Matrix:
     """Return diag(rows) M diag(columns), for a dense or CSR matrix."""
     if isinstance(M, np.ndarray):
-        scaled = np.multiply(M, columns, order="C")
-        scaled *= rows[:, None]
-        return scaled
+        dense = np.multiply(M, columns, order="C")
+        dense *= rows[:, None]
+        return dense
     scaled = copy.copy(M)  # It shares the pattern, which scipy's constructor would check again.
     scaled.data = M.data * rows.repeat(M.indptr[1:] - M.indptr[:-1]) * columns[M.indices]
     return scaled

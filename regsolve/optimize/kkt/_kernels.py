@@ -15,13 +15,13 @@ _SLACK_ROUNDING = 1e-15
 @vector_kernel
 def sparse_products(
     v: Array,
+    products: Array,
     P_data: Array,
     P_starts: Array,
     P_columns: Array,
     C_data: Array,
     C_starts: Array,
     C_columns: Array,
-    products: Array,
 ) -> None:
     """Write (Px, C'y, Cx) into `products`, which holds zeros."""
     n, m = P_starts.size - 1, C_starts.size - 1

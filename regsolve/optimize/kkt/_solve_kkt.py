@@ -16,6 +16,7 @@ from scipy.linalg import blas
 
 from regsolve import _checks as checks
 from regsolve._errors import emit
+from regsolve._labels import align, labels_of
 from regsolve._types import EPS, Array
 from regsolve.linalg._cholesky import Cholesky
 from regsolve.linalg._equilibrate import rescale, ruiz
@@ -81,11 +82,20 @@ def solve_kkt(H: Any, A: Any, q: Any, b: Any) -> KKTResult:
     >>> result.x.round(12), result.y.round(12), result.route
     (array([1., 2.]), array([-1.]), 'augmented')
     """
+    H, A, b = _matched_by_label(H, A, q, b)
     q = checks.vector("q", q)
     H = checks.densify("H", symmetric("H", H, len(q)))
     A, b = checks.constraint_pair("A", A, "b", b, len(q))
     emit(require_semidefinite("H", H))
     return solve_clean_kkt(H, checks.densify("A", A), q, b)
+
+
+def _matched_by_label(H: Any, A: Any, q: Any, b: Any) -> tuple[Any, Any, Any]:
+    """Return H and A with their variables in the order of q, or else of H, and b in the order of the rows of A."""
+    owner, variables = ("H", labels_of(H, 1)) if labels_of(q, 0) is None else ("q", labels_of(q, 0))
+    H = align("H", align("H", H, variables, owner), variables, owner, axis=1)
+    rows = None if labels_of(A, 1) is None else labels_of(A, 0)
+    return H, align("A", A, variables, owner, axis=1), align("b", b, rows, "the rows of A")
 
 
 def solve_clean_kkt(H: Array, A: Array, q: Array, b: Array) -> KKTResult:

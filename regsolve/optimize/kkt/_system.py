@@ -19,7 +19,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg.blas import dgemv, dsymv
 
 from regsolve import _checks as checks
@@ -43,16 +42,17 @@ class Blocks:
 
     @cached_property
     def _csr(self) -> Any:
-        if not sp.issparse(self.P):
+        """The arrays of sparse blocks with unsigned indices, which spare numba a test on each."""
+        if isinstance(self.P, np.ndarray):
             return None
-        return tuple(part for M in (self.P, self.C) for part in (M.data, M.indptr.astype("u4"), M.indices.astype("u4")))
+        return [part for M in (self.P, self.C) for part in (M.data, M.indptr.astype("u4"), M.indices.astype("u4"))]
 
     def products(self, v: Array) -> Array:
         """Return (Px, C'y, Cx) for v = (x, y, …)."""
         m, n = self.C.shape
         if self._csr is not None:
             products = np.zeros(2 * n + m)
-            kernels.sparse_products(v, *self._csr, products)
+            kernels.sparse_products(v, products, *self._csr)
             return products
         # Dense products use scipy's BLAS, as the factorizations do.
         x, C_T = v[:n], self.C.T

@@ -15,52 +15,73 @@ from regsolve.optimize.qp._mehrotra import State, first_factors, iterates
 from regsolve.optimize.qp._problem import QP, Point
 from regsolve.optimize.qp._scaling import Equilibration, Scaled
 from regsolve.optimize.qp._termination import Incumbent, Progress
+from regsolve.optimize.qp._workspace import Workspace
 
 #: The tolerance of the linear programs that yield certificates.
 _CERTIFICATE_RTOL = 1e-10
-#: Corrections of the active set in one polish.
-_POLISH_ROUNDS = 3
 
 
 def solve_convex(
     qp: QP, monitor: Monitor, kkt: str = "auto", condition: bool = False, *, diagnose: bool = True
 ) -> Result:
     """Solve a problem that is known to be convex. Without `diagnose`, no certificate is looked for."""
-    return Search(qp, monitor, condition=condition, diagnose=diagnose).solve(kkt)
+    return Search(qp, monitor, condition=condition, diagnose=diagnose).solve(Workspace(kkt=kkt))
 
 
 class Search:
     """One solve, which may take several runs of the interior-point method. They share the best point and the limits."""
 
-    def __init__(self, qp: QP, monitor: Monitor, *, condition: bool, diagnose: bool) -> None:
+    def __init__(self, qp: QP, monitor: Monitor, *, condition: bool, diagnose: bool = True) -> None:
         self.qp, self.monitor, self.best = qp, monitor, Incumbent(qp=qp, monitor=monitor)
         self._records_condition, self._may_diagnose, self._method = condition, diagnose, ""
 
-    def solve(self, kkt: str) -> Result:
+    def solve(self, workspace: Workspace) -> Result:
+        """Solve with what the workspace holds, and leave the optimum there if one is found."""
         qp = self.qp
         if (certificate := _certificates.crossed_bounds(qp)) is not None:
             return self.best.without_solution(qp.ub.clip(max=np.maximum(qp.lb, 0)), certificate, self._method)
         with np.errstate(all="ignore"):  # A step that overflows is recognized and rejected.
             try:
-                units = Equilibration(qp)
-                scaled = Scaled.of(qp, units)
+                problem = workspace.scaled(qp)
             except OverflowError as error:
                 return self._ended(Status.inaccurate, str(error))
-            for problem, name in self._attempts(scaled, units, kkt):
-                if (solver := first_factors(problem, name)) and (result := self.run(problem, solver)):
-                    return result
+            result = self._resume(problem, workspace) or self._solve_cold(problem, workspace)
+        if self.best.checked is not None and result.success:
+            workspace.last_optimum = self.best.checked[0].copy()  # The caller may write into the result's arrays.
+        return result
+
+    def _resume(self, problem: Scaled, workspace: Workspace) -> Result | None:
+        """Correct the active set of the last optimum, and return the result if that reaches this one."""
+        if workspace.last_optimum is None or (solver := workspace.any_solver(problem)) is None:
+            return None
+        v = _polish.resumed(problem, solver, problem.scaled_point(workspace.last_optimum))
+        if v is None or not self.best.offer(problem, v):
+            return None
+        self._method = solver.name
+        result = self._ended(Status.optimal, OPTIMAL)
+        measures = {"primal_residual": result.primal_residual, "dual_residual": result.dual_residual, "gap": result.gap}
+        self.monitor.record(result.x.copy, fun=result.fun, **measures, mu=0.0, step=0.0, **self._condition(solver))
+        return result
+
+    def _solve_cold(self, problem: Scaled, workspace: Workspace) -> Result:
+        for scaled, solver in self._attempts(problem, workspace):
+            if solver is not None and (result := self._run(scaled, solver)):
+                return result
         return self._ended(Status.inaccurate, STALLED)
 
-    def _attempts(self, problem: Scaled, units: Equilibration, kkt: str) -> Iterator[tuple[Scaled, str]]:
+    def _attempts(self, problem: Scaled, workspace: Workspace) -> Iterator[tuple[Scaled, KKTSolver | None]]:
         """Yield a scaling and a KKT solver, and after each run that stalls the next pair that might do better."""
-        yield problem, kkt
-        with suppress(OverflowError):  # The solution may really lie at a huge limit.
-            if (wider := Scaled.of(self.qp, units, trust_far=True)).far.sum() < problem.far.sum():
-                yield wider, kkt
-        if kkt == "auto" and self._method == "cholesky" and sum(self.qp.C.shape) ** 2 <= checks.MAX_DENSE_ENTRIES:
-            yield problem, "ldl"  # The normal equations square the condition number.
+        qp, kkt = self.qp, workspace.kkt
+        yield problem, workspace.starting_solver(problem)
+        with suppress(OverflowError):
+            fresh = Scaled.of(qp, Equilibration(qp), trust_far=True)
+            # The solution may really lie at a huge limit, or the scaling may have been made for another program.
+            if fresh.far.sum() < problem.far.sum() or not np.array_equal(fresh.columns, problem.columns):
+                yield fresh, first_factors(fresh, kkt)
+        if kkt == "auto" and self._method == "cholesky" and sum(qp.C.shape) ** 2 <= checks.MAX_DENSE_ENTRIES:
+            yield problem, first_factors(problem, "ldl")  # The normal equations square the condition number.
 
-    def run(self, problem: Scaled, solver: KKTSolver) -> Result | None:
+    def _run(self, problem: Scaled, solver: KKTSolver) -> Result | None:
         """Iterate from the starting system's factors to a verdict, or return None on stalling."""
         self._method = solver.name
         progress, schedule = Progress(monitor=self.monitor), _polish.Schedule.of(problem)
@@ -92,7 +113,6 @@ class Search:
     def _record(self, problem: Scaled, solver: KKTSolver, state: State, previous: State | None) -> None:
         if previous is not None:
             self.monitor.nit += 1
-        extra = {"condition": solver.condition()} if self._records_condition else {}
         self.monitor.record(
             partial(problem.x, state.v),
             fun=state.fun,
@@ -101,12 +121,15 @@ class Search:
             gap=state.gap,
             mu=state.complementarity / max(len(state.s), 1),
             step=state.step,
-            **extra,
+            **self._condition(solver),
         )
+
+    def _condition(self, solver: KKTSolver) -> dict[str, float]:
+        return {"condition": solver.condition()} if self._records_condition else {}
 
     def _polish(self, problem: Scaled, solver: KKTSolver, state: State, previous: State | None) -> bool:
         """Solve on the active set that the iterate suggests, and say whether that gave an optimal point."""
-        points = _polish.polished(problem, solver, state.v, _polish.active_set(state, previous), _POLISH_ROUNDS)
+        points = _polish.polished(problem, solver, state.v, _polish.active_set(state, previous))
         return any(self.best.offer(problem, v) for v in points)
 
     def _check_interior_point(self, problem: Scaled, state: State, previous: State | None) -> None:

@@ -21,6 +21,12 @@ from regsolve.optimize.qp._scaling import Scaled
 _NIL = 1e-40
 _REGULARIZATION = 1e-9
 _MAX_STEPS = 8
+#: Corrections of the active set in one polish, and in a start from the optimum of another program.
+_ROUNDS, _WARM_ROUNDS = 3, 10
+#: Such a start is given up after this many corrections that leave no fewer mistakes than the best so far.
+_WARM_PATIENCE = 3
+#: At that optimum, a multiplier under this share of the largest is what an interior point leaves in place of zero.
+_INACTIVE = 1e-9
 #: A residual this small beside the largest entry of the point cannot be improved.
 _EXACT = 4 * EPS
 #: A slack or a multiplier this small beside the largest is zero.
@@ -65,11 +71,11 @@ def active_set(state: State, previous: State | None) -> Array:
     return state.s / previous.s < state.v[first:] / previous.v[first:]
 
 
-def polished(problem: Scaled, solver: KKTSolver, start: Array, active: Array, rounds: int) -> Iterator[Array]:
+def polished(problem: Scaled, solver: KKTSolver, start: Array, active: Array) -> Iterator[Array]:
     """Yield points (x, y, z) with no slack where `active` and no multiplier elsewhere, mending the set each round."""
     active = active.copy()
-    for _ in range(rounds):
-        if (solved := solve_on(problem, solver, start, active)) is None:
+    for _ in range(_ROUNDS):
+        if (solved := _solve_on(problem, solver, start, active)) is None:
             return
         v, mistakes = solved
         yield v
@@ -77,7 +83,27 @@ def polished(problem: Scaled, solver: KKTSolver, start: Array, active: Array, ro
             return
 
 
-def solve_on(problem: Scaled, solver: KKTSolver, start: Array, active: Array) -> tuple[Array, int] | None:
+def resumed(problem: Scaled, solver: KKTSolver, start: Array) -> Array | None:
+    """From the optimum of another program, correct the active set until it holds or stops improving.
+
+    This is the primal-dual active-set method. The point that it returns is yet to be checked.
+    """
+    multipliers = start[len(start) - len(problem.far) :]
+    active = multipliers > _INACTIVE * multipliers.max(initial=0)
+    best, fewest, idle = None, len(start), 0
+    for _ in range(_WARM_ROUNDS):
+        if (solved := _solve_on(problem, solver, start, active)) is None:
+            break
+        v, mistakes = solved
+        idle += 1
+        if mistakes < fewest:
+            best, fewest, idle = v, mistakes, 0
+        if fewest == 0 or idle == _WARM_PATIENCE:
+            break
+    return best
+
+
+def _solve_on(problem: Scaled, solver: KKTSolver, start: Array, active: Array) -> tuple[Array, int] | None:
     """Solve on one active set, and flip its entries that prove wrong. Return the point and their number, or None."""
     blocks, target = problem.blocks, problem.target
     v, unknown, s, z = start.copy(), np.ones(len(start)), np.empty(len(active)), np.empty(len(active))

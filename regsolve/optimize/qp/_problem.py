@@ -1,15 +1,12 @@
 """A quadratic program in the caller's own units, and how well a point solves it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from regsolve import _checks as checks
 from regsolve._jit import kernel
 from regsolve._types import EPS, Array, Matrix
 from regsolve.linalg._equilibrate import rows_of
-from regsolve.optimize._quadratic_form import symmetric
 from regsolve.optimize._result import Names
 from regsolve.optimize.kkt._storage import stacked_matrices
 
@@ -24,6 +21,9 @@ class Point:
     x: Array
     y: Array
     z_box: Array
+
+    def copy(self) -> "Point":
+        return Point(x=self.x.copy(), y=self.y.copy(), z_box=self.z_box.copy())
 
 
 @dataclass(kw_only=True, slots=True)
@@ -55,19 +55,6 @@ class QP:
     lb: Array
     ub: Array
     names: Names | None = None
-
-    @classmethod
-    def parse(
-        cls, P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any, *, names: Names | None = None
-    ) -> "QP":
-        q = checks.vector("q", q)
-        n = len(q)
-        P = None if P is None else symmetric("P", P, n)
-        G, h = checks.constraint_pair("G", G, "h", h, n, infinite_ok=True)
-        A, b = checks.constraint_pair("A", A, "b", b, n)
-        return cls.stacked(
-            P, q, G, h, A, b, checks.bound("lb", lb, n, -np.inf), checks.bound("ub", ub, n, np.inf), names
-        )
 
     @classmethod
     def stacked(

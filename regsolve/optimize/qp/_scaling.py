@@ -38,7 +38,7 @@ class Equilibration:
         self.movable = qp.lb < qp.ub
         #: Fixed variables get zero columns, which takes them out.
         self.kept_columns = self.columns * self.movable
-        self._finite = _finite_bounds(qp)
+        self._bounds, self._finite = (qp.lb, qp.ub), _finite_bounds(qp)
         self.index, upper = np.divmod(np.flatnonzero(self._finite), 2)
         self.sign = 2.0 * upper - 1
         self._sides = self.index + len(qp.q) * upper
@@ -47,6 +47,8 @@ class Equilibration:
 
     def serves(self, qp: QP) -> bool:
         """Say whether a program with the same matrices also has the same finite bounds and fixed variables."""
+        if qp.lb is self._bounds[0] and qp.ub is self._bounds[1]:
+            return True
         return np.array_equal(_finite_bounds(qp), self._finite) and np.array_equal(qp.lb < qp.ub, self.movable)
 
     def bound_limits(self, qp: QP) -> Array:

@@ -6,11 +6,11 @@ from typing import Any
 
 from regsolve import _checks as checks
 from regsolve._errors import emit
-from regsolve._labels import align, attach, labels_of
 from regsolve.optimize._monitor import MAX_ITER, RTOL, Iterate, Monitor
 from regsolve.optimize._quadratic_form import require_semidefinite
 from regsolve.optimize._result import Names, Result
 from regsolve.optimize.kkt._solvers import SOLVERS
+from regsolve.optimize.qp._arguments import parse, validated
 from regsolve.optimize.qp._driver import solve_convex
 from regsolve.optimize.qp._problem import QP
 
@@ -42,7 +42,8 @@ def solve_qp(
         Symmetric and positive semidefinite; None for a linear program.
     q : (n,) array_like
     G, h, A, b : array_like or sparse matrix, optional
-        Rows may be redundant or zero, and h may hold infinities.
+        Rows may be redundant or zero, and h may hold infinities. pandas labels name the constraints in messages:
+        the index of G or A, or else that of h or b.
     lb, ub : float or (n,) array_like, optional
         Infinite or None where there is no bound.
     kkt : {"auto", "lu", "ldl", "cholesky", "sparse"}
@@ -73,25 +74,17 @@ def solve_qp(
     ('optimal', array([0., 1.]), array([4.]))
     """
     monitor = Monitor.parse(rtol, atol, max_iter, time_limit, callback, progress)
-    if not any(map(checks.is_pandas, (P, q, G, A))):
-        return solve_checked(QP.parse(P, q, G, h, A, b, lb, ub), monitor, kkt, condition)
-    labels = next(
-        (found for found in (labels_of(q, 0), *(labels_of(M, 1) for M in (P, G, A))) if found is not None), None
-    )
-    P = align("P", align("P", P, labels, "q"), labels, "q", axis=1)
-    G, A = align("G", G, labels, "q", axis=1), align("A", A, labels, "q", axis=1)
-    h, b = align("h", h, labels_of(G, 0), "the rows of G"), align("b", b, labels_of(A, 0), "the rows of A")
-    qp = QP.parse(P, q, G, h, A, b, align("lb", lb, labels, "q"), align("ub", ub, labels, "q"))
-    result = solve_checked(qp, monitor, kkt, condition)
-    return replace(result, x=attach(result.x, labels, name="x"))
+    qp, labels = parse(P, q, G, h, A, b, lb, ub)
+    return labels.attached(_solve_parsed(qp, monitor, kkt, condition))
 
 
 def solve_named_qp(*parts: Any, names: Names, kkt: str = "auto", condition: bool = False, **limits: Any) -> Result:
-    """`solve_qp`, with messages that use these names."""
-    return solve_checked(QP.parse(*parts, names=names), Monitor.parse(**limits), kkt, condition)
+    """Solve as `solve_qp` does, with messages that use these names."""
+    P, q, G, h, A, b, lb, ub = parts
+    return _solve_parsed(validated(P, q, G, h, A, b, lb, ub, names), Monitor.parse(**limits), kkt, condition)
 
 
-def solve_checked(qp: QP, monitor: Monitor, kkt: str = "auto", condition: bool = False) -> Result:
+def _solve_parsed(qp: QP, monitor: Monitor, kkt: str, condition: bool) -> Result:
     """Solve a parsed problem whose convexity is yet to be checked."""
     checks.choice("kkt", kkt, ["auto", *SOLVERS])
     doubts = require_semidefinite("P", qp.P)
