@@ -219,6 +219,7 @@ def test_published_infeasible_problems(data):
     assert {rs.read_mps(path).solve().status for path in data.glob("netlib/infeasible/*")} == {"infeasible"}
 
 
+@pytest.mark.filterwarnings("ignore:P is slightly indefinite")  # That of VALUES is.
 @pytest.mark.parametrize("name", ["LISWET9", "QETAMACR", "QGROW7", "QSCFXM1", "VALUES", "DTOC3"])
 def test_hard_feasible_problems_reach_an_absolute_tolerance(data, name):
     raw = scipy.io.loadmat(data / "maros_meszaros" / f"{name}.mat")
