@@ -4,6 +4,7 @@ import argparse
 from dataclasses import replace
 from typing import Any
 
+from regsolve._errors import emit
 from regsolve.cli._columns import find_column
 from regsolve.cli._common import Report, add_table_options, exit_code, given, lines, read_options
 from regsolve.cli._targets import HEADER, TargetRow, as_categories, as_category, read_targets
@@ -101,6 +102,10 @@ def _as_mappings(rows: list[TargetRow], data: Table, frame: Any) -> tuple[dict[A
         names = tuple(map(data.name_of, row.columns))
         key: Any = names if len(names) > 1 else names[0]
         mapping = totals if row.is_total else targets
+        first = next(iter(row.categories.values()), "")
+        if first.lower() == "total" and first not in set(frame[names[0]]):
+            emit([f"{row.place}: skipped the total of {key!r}, which is no category of the data"])
+            continue
         if row.categories:
             cells = row.categories.items()
             found = tuple(as_category(cell, frame[data.name_of(j)], row.notation) for j, cell in cells)

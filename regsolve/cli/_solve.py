@@ -28,8 +28,10 @@ from regsolve.cli._problem_files import (
     read_system,
     unlabelled,
 )
+from regsolve.inverse._input import NOISE_MODELS
 from regsolve.inverse._solution import Solution
 from regsolve.inverse._solve import solve
+from regsolve.inverse.priors._prior import SPARSE_KINDS
 from regsolve.io._write import check_output, write_table
 from regsolve.spectral._choose import FILTERS, RULES
 
@@ -37,8 +39,7 @@ NAME = "solve"
 #: A solution with more numbers than this is not printed as text.
 _PRINTED = 30
 _VALUE_OR_FILE = ("sigma", "smoothing", "penalty", "center", "lower", "upper", "grid")
-_SMOOTHINGS = ("auto", "sparse", "steps", "ramps")
-_NOISES = ("white", "correlated", "robust", "poisson")
+_SMOOTHINGS = ("auto", *SPARSE_KINDS)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -64,7 +65,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--progress", action="store_true", help="show the steps of the iterative route")
     group = parser.add_argument_group("what is known of b")
     group.add_argument("--sigma", metavar="NUMBER|FILE", help="the standard deviation of b, or its covariance")
-    group.add_argument("--noise", choices=_NOISES, help="robust allows for outliers, and poisson is for counts")
+    group.add_argument("--noise", choices=NOISE_MODELS, help="robust allows for outliers, and poisson is for counts")
     group.add_argument("--gaps", action="store_true", help="leave out empty cells of b, and rows of infinite sigma")
     group = parser.add_argument_group("what is known of x")
     group.add_argument("--smoothing", metavar="KIND|FILE", help=f"one of {', '.join(_SMOOTHINGS)}, or the matrix S")
@@ -159,7 +160,7 @@ def _constraints(arguments: argparse.Namespace, system: LinearSystem) -> list[An
 def describe(solution: Solution) -> Report:
     """Report a solution without its warnings, which the caller lists together with those from reading."""
     text = "\n".join(line for line in solution.summary().splitlines() if not line.startswith("warning"))
-    names = "delta", "p", "lam", "noise_std", "residual_norm", "dof", "x"
+    names = "delta", "p", "lam", "noise_std", "residual_norm", "dof", "x", "outliers", "ar_coefficients"
     fields = {name: np.asarray(getattr(solution, name)).tolist() for name in names}
     with suppress(ValueError):  # Only a sparse prior finds features.
         sides = [solution.features(side=side).assign(side=side + 1) for side in range(np.size(solution.lam))]

@@ -3,6 +3,7 @@
 import difflib
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,11 @@ def read_targets(table: Table, data: Table) -> list[TargetRow]:
         )
     if others:
         emit([f"{table.name}: ignored {', '.join(map(repr, others))}; only {', '.join(HEADER)} are read"])
-    return [_target_row(table, row, position, data) for row in table.rows()]
+    rows, j = table.rows(), position["column"]
+    for above, row in pairwise(rows):  # People write a column's name only beside its first category.
+        if not row.cells[j] and "category" in position and row.cells[position["category"]]:
+            row.cells[j] = above.cells[j]
+    return [_target_row(table, row, position, data) for row in rows]
 
 
 def _target_row(table: Table, row: Row, position: dict[str, int], data: Table) -> TargetRow:

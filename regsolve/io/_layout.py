@@ -84,7 +84,7 @@ def check_shape(name: str, row: Row, columns: list[int]) -> None:
     if len(row.cells) <= columns[-1] or len(row.filled) > sum(row.cells[j] != "" for j in columns):
         raise ValueError(
             f"{name}, row {row.line}: found {len(row.cells)} cells where other rows fill {len(columns)}, in "
-            f"{shown(' '.join(row.cells))}; mend the row, start it with # if it is a comment, or pass it with --skip"
+            f"{shown(' '.join(row.cells))}; mend it, mark a comment with #, or --skip what is above the table"
         )
 
 
@@ -198,14 +198,18 @@ def _has_header(place: str, table: list[list[str]]) -> bool:
 
 
 def _has_units(table: list[list[str]]) -> bool:
-    """Tell whether the row under the header has words above the numbers, and no ordinary entry above any text."""
+    """Tell whether the row under the header has words in place of the numbers."""
     if len(table) < 3:
         return False
     units, numeric = table[1], _numeric_columns(table[2:])
-    has_units = any(is_name(units[j]) or set(units[j]) in ({"-"}, {"%"}) for j in numeric)
+    symbols = {units[j] for j in numeric if is_name(units[j]) or set(units[j]) in ({"-"}, {"%"})}
+    numbers = set(filter(is_number, units))
+    if len(symbols) > 1 and numbers <= {"1"}:  # A ratio has the unit 1.
+        return True
+    # One word, even in several columns, could be an answer such as "unknown", unless the rest of the row is unusual too.
     above_text = (cell for j, cell in enumerate(units[:VOTERS]) if j not in numeric)
     is_entry = (cell.lower().strip("-") not in ("", "unit", "units") and cell[0] not in "([" for cell in above_text)
-    return has_units and not any(map(is_number, units)) and not any(is_entry)
+    return bool(symbols) and not numbers and not any(is_entry)
 
 
 def _named(name: str, columns: list[int], cells: list[str]) -> dict[int, str]:

@@ -13,9 +13,11 @@ from regsolve.io._text import Row
 
 SUMMARY_LABEL = re.compile(
     r"(?:(?:grand |sub)?totals?|sum|mean|average|avg|median|s\.?d|st(?:andar)?d?\.? ?(?:dev(?:iation)?|err(?:or)?)|std"
-    r"|sem|variance|min(?:imum)?|max(?:imum)?|count)[.:]?",
+    r"|sem|variance|min(?:imum)?|max(?:imum)?|count)[.:]?(?: ?\(.*\)| of .*)?",
     re.IGNORECASE,
 )
+#: These labels mark a summary only below one of the above.
+_LATER_SUMMARY_LABEL = re.compile(r"n|se|%? ?(?:cv|rsd) ?%?|range", re.IGNORECASE)
 #: A printed sum or mean differs from the exact one by less than this share of its size or of the column's spread.
 _PRINTED_RTOL = 0.01
 
@@ -39,7 +41,7 @@ def data_rows(name: str, rows: list[Row], layout: Layout, *, keep_empty: bool = 
         elif keep_empty:
             kept.append(Row(line=row.line, cells=[""] * width))
         elif len(layout.columns) == 1 and kept:
-            doubts.setdefault("skipped an empty row inside a single column; check for a missing value", row)
+            doubts.setdefault("skipped an empty row inside a single column; if it is a gap in b, give --gaps", row)
     emit(f"{name}, row {row.line}: {doubt.format(shown(' '.join(row.cells)))}" for doubt, row in doubts.items())
     return kept
 
@@ -64,8 +66,12 @@ def _is_footnote(row: Row, layout: Layout) -> bool:
 def split_summaries(rows: list[Row], sample: list[Row]) -> tuple[list[Row], list[Row]]:
     """Set apart the last rows if they have labels such as Total or Mean. A label that repeats is an answer."""
     uses, end = Counter(row.cells[0] for row in sample if row.cells), len(rows)
-    while end > 1 and all(SUMMARY_LABEL.fullmatch(label) and uses[label] < 2 for label in rows[end - 1].filled[:1]):
-        end -= 1
+    for i in range(len(rows) - 1, 0, -1):
+        label = "".join(rows[i].filled[:1])
+        if SUMMARY_LABEL.fullmatch(label) and uses[label] < 2:
+            end = i
+        elif label and not _LATER_SUMMARY_LABEL.fullmatch(label):
+            break
     return rows[:end], [row for row in rows[end:] if any(row.cells)]
 
 

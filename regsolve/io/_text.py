@@ -40,7 +40,7 @@ _NUMBERED_LABEL = re.compile(r"\s*#\d")
 _COMMENT_OR_EMPTY_ROW = re.compile(r'\n(?:[ \t]*[#%!/]|[ \t,;|"]+\n)')
 _DECLARATION = re.compile(r'"?sep=([^\w"\n])"?\n')
 # Where names contain spaces, the columns are parted by wider gaps, or by every space that no (unit) or [unit] follows.
-_GAPS_BETWEEN_NAMES = re.compile(r"\s{2,}|\t"), re.compile(r"\s++(?![(\[/])(?<!/ )")
+_WIDE_GAP, _GAP_BEFORE_NO_UNIT = re.compile(r"\s{2,}|\t"), re.compile(r"\s++(?![(\[/])(?<!/ )")
 _PAIR = re.compile(r"[+-]?\d+(?:,\d+(?:[eE][+-]?\d+)?)?")
 # Nobody writes a pair of integers as 1,05 or -0,5 or 1,5e-3.
 _FRACTION = re.compile(r",0\d|^-0,|[eE]")
@@ -92,7 +92,7 @@ class Dialect:
                         f"{name}, row {number}: cannot split {found} ({error}); check its quotes"
                     ) from None
             if self.delimiter == " " and len(cells) > self.width and any(map(is_name, cells)):
-                attempts = (gap.split(line.strip()) for gap in _GAPS_BETWEEN_NAMES)
+                attempts = (gap.split(line.strip()) for gap in (_WIDE_GAP, _GAP_BEFORE_NO_UNIT))
                 cells = next((parts for parts in attempts if len(parts) == self.width), cells)
             yield Row(line=number, cells=cells, is_comment=bool(comment))
 
@@ -181,7 +181,7 @@ def split_text(file: TextFile, skip: int, notation: Notation | None) -> Grid:
             delimiter, notation = ";", Notation(decimal=",", separates_thousands=True)
         else:
             delimiter = _detect_delimiter(content[-VOTERS:], decimal, spaces=".csv" not in file.path.suffixes)
-        width = commonest(len(_split_leniently(line, delimiter)) for line in content[-VOTERS:] or ["0"])
+        width = _usual_width(content[-VOTERS:] or ["0"], delimiter)
         dialect = Dialect(delimiter=delimiter, width=width)
         sample = list(dialect.rows(name, head, lines))
         following = next(lines, None)
@@ -200,6 +200,13 @@ def split_text(file: TextFile, skip: int, notation: Notation | None) -> Grid:
 def commonest(lengths: Iterable[int]) -> int:
     """Return the commonest length. A tie goes to the later rows, since titles come first."""
     return Counter(reversed(list(lengths))).most_common(1)[0][0]
+
+
+def _usual_width(lines: list[str], delimiter: str) -> int:
+    """Count the cells of a usual line. Labels with spaces in them may make most lines seem longer."""
+    lengths = [len(_split_leniently(line, delimiter)) for line in lines]
+    is_aligned = delimiter == " " and all(len(_WIDE_GAP.split(x.strip())) == min(lengths) > 1 for x in lines)
+    return min(lengths) if is_aligned else commonest(lengths)
 
 
 def _take_sample(lines: Iterator[NumberedLine], line_count: int) -> tuple[list[NumberedLine], list[str]]:

@@ -85,6 +85,7 @@ def test_every_format_gives_the_librarys_answer(run):
         ("--unpenalized 1 23-24", {"unpenalized": [0, 22, 23]}),
         ("--grid grid.txt --penalty 1", {"grid": np.arange(24) ** 1.5, "penalty": 1}),
         ("--smoothing steps --lam 0.1", {"smoothing": "steps", "lam": 0.1}),
+        ("--noise correlated", {"noise": "correlated"}),
         ("--constraints rows.txt", {"constraints": LinearConstraint(b, -np.inf, 7)}),
     ],
 )
@@ -125,6 +126,27 @@ def test_b_is_a_column_of_an_instruments_file(run):
     np.savetxt("decay.dat", np.c_[np.arange(24), b], header="7 8 9\n1", comments="")
     for files in ("A.npy decay.dat --skip 2", "A.csv decay.dat --skip 0 --skip 2"):
         assert_allclose(run(f"solve {files} --response 2 --json")["x"], rs.solve(A, b).x)
+
+
+def test_outliers_are_reported(run):
+    np.savetxt("b.txt", b + 3 * (np.arange(24) == 9))
+    assert np.flatnonzero(run("solve A.csv b.txt --noise robust --json")["outliers"]).tolist() == [9]
+
+
+def test_gaps_in_b_are_left_out_on_request(run, tmp_path):
+    kept = np.arange(24) != 5
+    expected, holed = rs.solve(A[kept], b[kept], lam=0.1).x, np.where(kept, b, np.nan)
+    labelled = pd.DataFrame(A).add_prefix("c").rename(index="r{}".format)
+    labelled.to_csv("named.csv")
+    labelled.assign(y=holed).to_csv("t.csv")
+    pd.Series(holed, labelled.index, name="y")[::-1].to_csv("reversed.csv")
+    (tmp_path / "blank.txt").write_text("\n".join(map(str, holed)).replace("nan", ""))
+    np.save("b.npy", holed)
+    np.savetxt("sigma.txt", np.where(kept, 1, np.inf))
+    for files in ("t.csv --response y", "named.csv reversed.csv", "A.csv b.npy", "A.csv b.txt --sigma sigma.txt"):
+        assert "--gaps" in run(f"solve {files}", 2)
+        assert_allclose(run(f"solve {files} --lam 0.1 --gaps --json")["x"], expected, atol=1e-10)
+    assert_allclose(run("solve A.csv blank.txt --lam 0.1 --gaps --json")["x"], expected, atol=1e-10)
 
 
 def test_a_name_that_is_also_a_number_is_a_name(run):
@@ -173,7 +195,7 @@ def test_targets_as_people_write_them(run, tmp_path):
         "band,sex,car,pay\n#1,f,TRUE,3\n#2,m,TRUE,2\nA,m,FALSE,4\nA,f,FALSE,6\nB,NA,TRUE,5\n"
     )
     (tmp_path / "t.csv").write_text(
-        "Column;Category;Target;Statistic;Remarks\nsex*car;f * true;30,5%;;census\ncar;True;600;;\ncar;False;400;;\n"
+        "Column;Category;Target;Statistic;Remarks\nsex*car;f * true;30,5%;;census\ncar;True;600;;\n;False;400;;\n;Total;1000;;\n"
         "pay;;4100;total;\n"
     )
     found = run("reweight d.csv t.csv --missing keep --json")
