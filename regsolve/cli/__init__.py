@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from regsolve import __version__
 from regsolve._errors import RegsolveWarning
-from regsolve.cli import _demo, _qp, _reweight, _solve
+from regsolve.cli import _compile, _demo, _qp, _reweight, _solve
 from regsolve.cli._common import Exit
 from regsolve.io._write import to_json
 
@@ -32,7 +32,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"regsolve {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (_demo, _solve, _qp, _reweight):
+    for module in (_demo, _solve, _qp, _reweight, _compile):
         command = commands.add_parser(module.NAME, help=module.__doc__, description=module.__doc__)
         module.configure(command)
         command.add_argument("--json", action="store_true", help="print one JSON object instead of text")
@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     caught: list[warnings.WarningMessage] = []
     try:
         arguments = _parser().parse_args(_with_negative_numbers_attached(sys.argv[1:] if argv is None else argv))
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings(record=True) as caught, _compile.compilation_notice():
             warnings.simplefilter("always", RegsolveWarning)
             report = arguments.run(arguments)
         doubts = _doubts(caught)

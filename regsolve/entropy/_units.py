@@ -57,35 +57,42 @@ def _may_be_percentages(margin: Margin) -> bool:
 
 def _units(margins: list[Margin], counts: list[Margin], design_total: float | None) -> Units:
     """Take the margins in `counts` for counts, and any other with large numbers for percentages."""
-    population = _population(counts, design_total)
+    population, counted = _population(counts, design_total), [margin.column for margin in counts]
     of_margin, notes = {}, []
     for margin in margins:
-        name, is_count = repr(margin.column), any(margin is other for other in counts)
-        whole = (population or design_total or 0) if is_count else 100 if margin.largest > 1 else 1
-        if margin.has_percent_signs:
-            whole = 1
-        elif is_count and not margin.is_complete and _may_be_percentages(margin) and whole > 100 + _MOST_ROUNDING * 100:
-            notes.append(
-                f"the targets of {name} were taken as counts out of {whole:.10g}; write percentages like '49%'"
-            )
-        elif not is_count and whole == 100:
-            notes.append(f"the targets of {name} were taken as percentages; writing them like '49%' says so")
-        # Categories without a target take up a shortfall, but nothing can take up an excess.
-        cannot_be_met = margin.is_complete or margin.least_sum > whole
-        divisor = margin.least_sum if cannot_be_met and _is_rounded(margin, whole) else whole
-        shown = 100 if margin.has_percent_signs else whole
-        found = f"the targets of {name} add up to {margin.least_sum * shown / whole:.10g}"
-        if abs(divisor - whole) > _SAME_SUM * whole:
-            notes.append(f"{found}, and were rescaled to add up to {shown:.10g}")
-        elif cannot_be_met and abs(margin.least_sum - divisor) > _SAME_SUM * whole:
-            notes.append(f"{found}, too far from {shown:.10g} to be rounded figures; correct them")
-        little_is_left = margin.least_sum >= divisor or _is_rounded(margin, whole)
-        if untargeted := margin.describe_untargeted(only_slips=not little_is_left):
-            left = max(1 - margin.least_sum / divisor, 0)
-            effect = "no weight" if left <= _SAME_SUM else f"the {100 * left:.3g}% of the weight that the targets leave"
-            notes.append(f"column {name} has no target for {untargeted}; rows without one get {effect}")
-        of_margin[margin.column] = Unit(divisor=divisor, whole=shown)
+        taken_as = f"the targets of {margin.column!r} were taken as"
+        if margin.column in counted:
+            expected_sum = population or design_total or 0.0
+            if _may_be_percentages(margin) and expected_sum > 100 * (1 + _MOST_ROUNDING):
+                notes.append(f"{taken_as} counts out of {expected_sum:.10g}; write percentages like '49%'")
+        elif margin.largest > 1 and not margin.has_percent_signs:
+            expected_sum = 100.0
+            notes.append(f"{taken_as} percentages; writing them like '49%' says so")
+        else:
+            expected_sum = 1.0
+        of_margin[margin.column], further_notes = _rescaled(margin, expected_sum)
+        notes += further_notes
     return Units(population=population, of_margin=of_margin, notes=notes)
+
+
+def _rescaled(margin: Margin, expected_sum: float) -> tuple[Unit, list[str]]:
+    """Correct a margin's sum for rounding. The notes tell of that, and of the categories that have no target."""
+    notes, whole = [], 100.0 if margin.has_percent_signs else expected_sum
+    # Categories without a target take up a shortfall, but nothing can take up an excess.
+    must_add_up = margin.is_complete or margin.least_sum > expected_sum
+    is_rounded = _is_rounded(margin, expected_sum)
+    divisor = margin.least_sum if must_add_up and is_rounded else expected_sum
+    if must_add_up and abs(margin.least_sum / expected_sum - 1) > _SAME_SUM:
+        found = f"the targets of {margin.column!r} add up to {margin.least_sum / expected_sum * whole:.10g}"
+        if is_rounded:
+            notes.append(f"{found}, and were rescaled to add up to {whole:.10g}")
+        else:
+            notes.append(f"{found}, too far from {whole:.10g} to be rounded figures; correct them")
+    left = 1 - margin.least_sum / divisor
+    if untargeted := margin.describe_untargeted(only_slips=left > 0 and not is_rounded):
+        effect = "no weight" if left <= _SAME_SUM else f"the {100 * left:.3g}% of the weight that the targets leave"
+        notes.append(f"column {margin.column!r} has no target for {untargeted}; rows without one get {effect}")
+    return Unit(divisor=divisor, whole=whole), notes
 
 
 def _population(counts: list[Margin], design_total: float | None) -> float | None:

@@ -206,7 +206,7 @@ def _has_units(table: list[list[str]]) -> bool:
     numbers = set(filter(is_number, units))
     if len(symbols) > 1 and numbers <= {"1"}:  # A ratio has the unit 1.
         return True
-    # One word, even in several columns, could be an answer such as "unknown", unless the rest of the row is unusual too.
+    # One word, even in several columns, could be an answer such as "unknown", so the text must be unusual too.
     above_text = (cell for j, cell in enumerate(units[:VOTERS]) if j not in numeric)
     is_entry = (cell.lower().strip("-") not in ("", "unit", "units") and cell[0] not in "([" for cell in above_text)
     return bool(symbols) and not numbers and not any(is_entry)

@@ -195,7 +195,8 @@ def test_targets_as_people_write_them(run, tmp_path):
         "band,sex,car,pay\n#1,f,TRUE,3\n#2,m,TRUE,2\nA,m,FALSE,4\nA,f,FALSE,6\nB,NA,TRUE,5\n"
     )
     (tmp_path / "t.csv").write_text(
-        "Column;Category;Target;Statistic;Remarks\nsex*car;f * true;30,5%;;census\ncar;True;600;;\n;False;400;;\n;Total;1000;;\n"
+        "Column;Category;Target;Statistic;Remarks\nsex*car;f * true;30,5%;;census\n"
+        "car;True;600;;\n;False;400;;\n;Total;1000;;\n"
         "pay;;4100;total;\n"
     )
     found = run("reweight d.csv t.csv --missing keep --json")
