@@ -10,15 +10,8 @@ array([-0.6, -0.8])
 """
 
 from regsolve._storage import publish as _publish
-from regsolve.optimize.convex._functions import (
-    ConvexFunction,
-    KLDistance,
-    LeastSquares,
-    Linear,
-    LogSumExp,
-    Quadratic,
-    Separable,
-)
+from regsolve.optimize.convex._functions import ConvexFunction, Linear, Quadratic
+from regsolve.optimize.convex._standard_functions import KLDistance, LeastSquares, LogSumExp, Separable
 
 __all__ = ["ConvexFunction", "KLDistance", "LeastSquares", "Linear", "LogSumExp", "Quadratic", "Separable"]
 

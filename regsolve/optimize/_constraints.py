@@ -1,7 +1,7 @@
 """Bounds and linear constraints in the forms that callers write them, sorted into Ax = b, Gx ≤ h and lb ≤ x ≤ ub."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, ValuesView
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,6 +20,10 @@ class Comparison(ABC):
     @abstractmethod
     def as_linear(self) -> tuple[Any, float, float] | None:
         """Return a, low and high of low ≤ a'x ≤ high, or None if the constraint is not linear."""
+
+    @abstractmethod
+    def in_order(self, labels: Any) -> "Comparison":
+        """Return the constraint with its variables in the order of `labels`, if it has the same labels."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,10 +70,10 @@ class LinearConstraints:
     inequality_names: list[str] = field(default_factory=list)
 
     @classmethod
-    def parse(cls, constraints: Any, n: int) -> "LinearConstraints":
-        """Read constraints that must all be linear."""
+    def parse(cls, constraints: Any, n: int, labels: Any = None) -> "LinearConstraints":
+        """Read constraints that must all be linear, on variables that may have `labels`."""
         found = cls(n)
-        for name, constraint in named(constraints):
+        for name, constraint in named(constraints, labels):
             if (linear := linear_form(name, constraint, n)) is None:
                 raise TypeError(f"{name} must be a scipy LinearConstraint, not {constraint!r:.40}")
             found.add(*linear)
@@ -100,14 +104,6 @@ class LinearConstraints:
         return Names(variables=variables, inequalities=self.inequality_names, equalities=self.equality_names)
 
 
-class Constraints(LinearConstraints):
-    @classmethod
-    def parse(cls, constraints: Any, x: Any, box: Any, *, linear_only: bool) -> "Constraints":  # type: ignore[override]
-        return super().parse(constraints, len(x))  # type: ignore[return-value]
-
-    linear = LinearConstraints.blocks
-
-
 def linear_form(name: str, constraint: Any, n: int) -> tuple[Matrix, Limits] | None:
     """Return M and the limits on Mx, or None unless the constraint is linear by its type."""
     if checks.instance_of(constraint, "scipy.optimize", "LinearConstraint"):
@@ -124,18 +120,24 @@ def listed(constraints: Any) -> list[Any]:
     return [constraint for _, constraint in named(constraints)]
 
 
-def named(constraints: Any) -> list[tuple[str, Any]]:
-    """Return each constraint with its name, which is its key in a mapping, or else tells its position."""
+def named(constraints: Any, labels: Any = None) -> list[tuple[str, Any]]:
+    """Return each constraint with its name, which is its key in a mapping, or else tells its position.
+
+    Comparisons are put in the order of `labels`.
+    """
     if constraints is None:
         return []
-    if isinstance(constraints, Mapping) and not _is_scipy_dict(constraints):
-        return [(str(name), constraint) for name, constraint in constraints.items()]
-    is_many = isinstance(constraints, list | tuple | np.ndarray | Iterator | type({}.values()))
-    return [(f"constraints[{k}]", each) for k, each in enumerate(constraints if is_many else [constraints])]
+    if isinstance(constraints, Mapping) and not is_scipy_dict(constraints):
+        pairs = [(str(name), constraint) for name, constraint in constraints.items()]
+    else:
+        is_many = isinstance(constraints, list | tuple | np.ndarray | Iterator | ValuesView)
+        pairs = [(f"constraints[{k}]", each) for k, each in enumerate(constraints if is_many else [constraints])]
+    return [(name, each.in_order(labels) if isinstance(each, Comparison) else each) for name, each in pairs]
 
 
-def _is_scipy_dict(mapping: Mapping[Any, Any]) -> bool:
-    return isinstance(mapping.get("type"), str) or callable(mapping.get("fun"))
+def is_scipy_dict(value: Any) -> bool:
+    """Say whether `value` is one constraint as SLSQP takes it, rather than a mapping from names to constraints."""
+    return isinstance(value, Mapping) and (isinstance(value.get("type"), str) or callable(value.get("fun")))
 
 
 def stack(blocks: list[Matrix], columns: int) -> Matrix:
@@ -161,26 +163,37 @@ def parse_bounds(
     elif _are_pairs(bounds, n, pairs_first):
         lb, ub = zip(*bounds, strict=True)
     elif len(bounds) == 2:
-        lb, ub = (align("bounds", side, labels, owner) for side in bounds)
+        lb, ub = (side if _is_numbered(side, labels) else align("bounds", side, labels, owner) for side in bounds)
     else:
         raise ValueError(f"bounds has {len(bounds)} entries; give (lb, ub), or a pair for each of the {n} variables")
     return checks.bound("the lower bound", lb, n, -np.inf), checks.bound("the upper bound", ub, n, np.inf)
 
 
+def _is_numbered(side: Any, labels: Any) -> bool:
+    """Say whether a Series has only pandas' default index where the variables have names, so that positions count."""
+    if labels is None or not checks.is_pandas(side):
+        return False
+    return checks.instance_of(side.index, "pandas", "RangeIndex") and not side.index.isin(labels).any()
+
+
 def _are_pairs(bounds: Any, n: int, pairs_first: bool) -> bool:
     """Say whether `bounds` is a pair for each variable. For two variables that looks just like (lb, ub).
 
-    A list of tuples is then pairs. A tuple of lists is (lb, ub) unless `pairs_first`. In all other cases the reading
-    that leaves each variable room wins; if both do, `pairs_first` decides for pairs, and without it that is an error.
+    A list of tuples is then pairs. A tuple of arrays is (lb, ub), and so is one of lists unless `pairs_first`. In all
+    other cases the reading that leaves each variable room wins. If both do, `pairs_first` decides for pairs, and
+    without it that is an error.
     """
     could_be = len(bounds) == n and all(np.ndim(pair) == 1 and len(pair) == 2 for pair in bounds)
     if n != 2 or not could_be:
         return could_be
+    if any(map(checks.is_pandas, bounds)):
+        return False
     (a, b), (c, d) = bounds
     is_tuple, holds_tuples = isinstance(bounds, tuple), isinstance(bounds[0], tuple)
     if holds_tuples and not is_tuple:
         return True
-    if is_tuple and not holds_tuples and not pairs_first:
+    holds_arrays = any(isinstance(side, np.ndarray) for side in bounds)
+    if is_tuple and (holds_arrays or not (holds_tuples or pairs_first)):
         return False
 
     def leave_room(*intervals: tuple[Any, Any]) -> bool:

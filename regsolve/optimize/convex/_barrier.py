@@ -17,7 +17,7 @@ from regsolve import _checks as checks
 from regsolve._types import Array
 from regsolve.optimize._monitor import Monitor
 from regsolve.optimize.convex._functions import gram
-from regsolve.optimize.convex._newton import Equalities, backtrack, merit_noise, newton_direction
+from regsolve.optimize.convex._newton import Equalities, backtrack, least_curvatures, merit_noise, newton_direction
 from regsolve.optimize.convex._optimality import Candidate, judge
 from regsolve.optimize.convex._polish import SETTLED
 from regsolve.optimize.convex._program import Point
@@ -34,8 +34,9 @@ _TO_BOUNDARY = 0.99
 #: A nonlinear constraint must keep this share of the slack that its linear model promises. Close to its boundary,
 #: Newton's method can only crawl along it.
 _KEPT = 0.7
-#: Centring is given up after this many steps whose gain is lost in rounding.
-_PATIENCE = 12
+#: Centring is given up after this many steps whose gain is lost in rounding, or that were cut to this share of their
+#: length and of the size of x, as happens at a kink.
+_PATIENCE, _JAMMED = 12, 1e-4
 #: Newton's method lowers the decrement by more than this factor in a step, unless rounding prevents it.
 _LEAST_FALL = 4.0
 #: A step is corrected to second order if the curvature of a constraint would use this share of its slack.
@@ -76,12 +77,15 @@ def central_path(point: Point, equalities: Equalities, monitor: Monitor) -> Iter
     mu, last, step, on_path, idle = np.inf, np.inf, 0.0, False, 0
     while idle < _PATIENCE:
         if not on_path:  # The first gap is about what the objective could gain, which a steep start overstates.
-            mu = min(mu, float(abs(point.gradient).sum() * length or abs(point.f) or 1.0) / max(m, 1))
+            mu = min(mu, (float(abs(point.gradient) @ point.expected_moves) or abs(point.f) or 1.0) / max(m, 1))
         model = _Model.at(point, barrier, mu, equalities)
         dx = model.direction(mu)
         y, z, decrement = model.multipliers(dx)
         centred = m == 0 or decrement <= _CENTRED or last / _LEAST_FALL < decrement <= _NEARLY_CENTRED
-        candidate = judge(point, y, z, model.H, monitor, max(m * mu, float(-z @ point.c)))
+        gap = max(m * mu, float(-z @ point.c))
+        candidate = judge(point, y, z, model.H, monitor, gap=gap, gain=float(dx @ model.H @ dx))
+        if centred and candidate.error <= 1 and point.program.functions.renew_hessian():
+            continue
         if centred:
             candidate.log(
                 monitor,
@@ -113,9 +117,12 @@ def central_path(point: Point, equalities: Equalities, monitor: Monitor) -> Iter
             correction=model.second_order_correction(dx, longest),
         )
         if found is None:
+            if point.program.functions.renew_hessian():
+                continue
             return
         point, step = found
-        idle = 0 if centred or -slope * step > noise else idle + 1
+        is_jammed = step < _JAMMED * longest and np.all(step * abs(dx) < _JAMMED * point.sizes)
+        idle = 0 if centred or (-slope * step > noise and not is_jammed) else idle + 1
         monitor.nit += 1
 
 
@@ -161,9 +168,7 @@ class _Model:
         return self.point.gradient + mu * self.point.weighted_gradient(self.slopes)
 
     def direction(self, mu: float) -> Array:
-        return newton_direction(
-            self.whole, self.gradient(mu), self.equalities, self.point.equality_residual, self._flat
-        )
+        return self._minimizer(self.gradient(mu), self.point.equality_residual)
 
     def second_order_correction(self, dx: Array, step: float) -> Array | float:
         """Return the d for which the arc x + α·dx + α²·d follows the constraints as the straight step meant to."""
@@ -174,15 +179,15 @@ class _Model:
         if np.all(excess < _WORTH_CORRECTING * -point.c):
             return 0.0
         gradient = self.mu * point.weighted_gradient(self.curvatures * excess) / step**2
-        return newton_direction(self.whole, gradient, self.equalities, 0 * point.equality_residual, self._flat)
+        return self._minimizer(gradient, 0 * point.equality_residual)
 
-    @property
-    def _flat(self) -> float:
-        return float(abs(self.point.gradient).max() / self.point.length)
+    def _minimizer(self, gradient: Array, residual: Array) -> Array:
+        flat, least = abs(self.point.gradient).max() / self.point.length, least_curvatures(self.point, self.H)
+        return newton_direction(self.whole, gradient, self.equalities, residual, flat, least)
 
     def multipliers(self, dx: Array) -> tuple[Array, Array, float]:
         """Return y and z as the Newton step corrects them, and the squared Newton decrement of t·f + barrier."""
         point, change = self.point, self.point.linear_change(dx)
         z = np.maximum(self.mu * (self.slopes + self.curvatures * change), 0)
-        y = self.equalities.multipliers(-point.gradient - point.weighted_gradient(z))
+        y = self.equalities.multipliers(-point.gradient - self.H @ dx - point.weighted_gradient(z))
         return y, z, float(dx @ self.H @ dx / self.mu + self.curvatures @ change**2)

@@ -7,12 +7,17 @@ import numpy as np
 
 from regsolve import _checks as checks
 from regsolve._types import Array
-from regsolve.optimize._constraints import Limits, LinearConstraints, linear_form, named
+from regsolve.optimize._constraints import Limits, LinearConstraints, linear_form
 from regsolve.optimize.convex._functions import ConvexFunction, Inequality
-from regsolve.optimize.convex._smooth import Smooth, derivative
+from regsolve.optimize.convex._smooth import Smooth, derivative, with_arguments
 
+DICT_KEYS = ("type", "fun", "jac", "args")
 #: An equality's function may differ from its linear model by this much, relative to the model's terms.
 _LINEARITY = 1e-10
+#: The model is tested at so many random points.
+_LINEARITY_TESTS = 3
+#: A coefficient is measured again, with a longer step, if its step changed the terms by under this share.
+_FAINT = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +26,13 @@ class Limited:
 
     function: Smooth
     limits: Limits
+
+    def inequalities(self, x: Array) -> Array:
+        """Return the values of the inequalities in the form c(x) ≤ 0."""
+        return self.limits.sign * self.function.values(x)[self.limits.rows] - self.limits.limits
+
+    def gradients(self, x: Array) -> Array:
+        return self.limits.sign[:, None] * self.function.jacobian(x)[self.limits.rows]
 
 
 @dataclass(kw_only=True)
@@ -36,16 +48,16 @@ class Constraints:
     is_nonlinear: list[bool] = field(default_factory=list)
 
     @classmethod
-    def parse(cls, constraints: Any, x: Array, box: tuple[Array, Array]) -> "Constraints":
+    def parse(cls, constraints: list[tuple[str, Any]], x: Array, box: tuple[Array, Array]) -> "Constraints":
+        """Read constraints with their names. Functions are evaluated at x, which must be in their domain."""
         found = cls(linear=LinearConstraints(len(x)))
-        for name, constraint in named(constraints):
+        for name, constraint in constraints:
             if (linear := linear_form(name, constraint, len(x))) is not None:
                 M, limits = linear
                 found.linear.add(M, limits)
             else:
                 function, low, high = _as_function(name, constraint, box)
-                function = function.started(x)
-                limits = Limits.parse(name, low, high, function.size or 1)
+                limits = Limits.parse(name, low, high, function.start_at(x))
                 found._add_function(Limited(function=function, limits=limits), x)
             found.inequality_names += limits.inequality_names
             found.is_nonlinear += [linear is None] * len(limits.rows)
@@ -62,43 +74,56 @@ class Constraints:
 
 
 def _as_function(name: str, constraint: Any, box: tuple[Array, Array]) -> tuple[Smooth, Any, Any]:
-    """The function of a constraint, and its lower and upper limits."""
+    """Return the function of a constraint, and its lower and upper limits."""
     if isinstance(constraint, Inequality):
         return Smooth.scalar(name, constraint.function, None, None, box), None, constraint.limit
     if checks.instance_of(constraint, "scipy.optimize", "NonlinearConstraint"):
         if isinstance(constraint.fun, ConvexFunction):
             return Smooth.scalar(name, constraint.fun, None, None, box), constraint.lb, constraint.ub
         jac, hess = derivative(f"{name}.jac", constraint.jac), derivative(f"{name}.hess", constraint.hess)
-        return Smooth(name, constraint.fun, jac, hess, box, None), constraint.lb, constraint.ub
+        return Smooth(name, constraint.fun, jac=jac, hess=hess, box=box), constraint.lb, constraint.ub
     if not isinstance(constraint, dict):
         raise TypeError(
             f"{name} must be a LinearConstraint, a NonlinearConstraint, a dict or `function <= limit`, "
             f"not {constraint!r:.40}"
         )
     for key in constraint:
-        checks.choice(f"key in {name}:", key, ("type", "fun", "jac", "args"))
+        checks.choice(f"key in {name}:", key, DICT_KEYS)
     kind = checks.choice(f"type of {name}:", str(constraint.get("type")).lower(), ("eq", "ineq"))
-    fun, jac, args = (
-        constraint.get("fun"),
-        derivative(f"{name}['jac']", constraint.get("jac")),
-        constraint.get("args", ()),
-    )
+    fun, args = constraint.get("fun"), constraint.get("args", ())
     if not callable(fun):
         raise TypeError(f"{name}['fun'] must be a function of x, not {fun!r:.40}")
-    function = Smooth(name, lambda x: fun(x, *args), None if jac is None else lambda x: jac(x, *args), None, box, None)
-    return function, 0, 0 if kind == "eq" else None
+    args = args if np.iterable(args) else (args,)
+    jac = with_arguments(derivative(f"{name}['jac']", constraint.get("jac")), args)
+    return Smooth(name, with_arguments(fun, args), jac=jac, hess=None, box=box), 0, 0 if kind == "eq" else None
 
 
 def _linear_model(function: Smooth, rows: Array, x: Array) -> tuple[Array, Array]:
-    """M and c with function(x)[rows] = Mx + c. Long steps make differences exact for a function that is linear."""
-    length, value = max(abs(x).max(), 1.0), function.values(x)[rows]
-    if function.jac is None:
-        M = np.column_stack([function.values(x + step)[rows] - value for step in length * np.eye(len(x))]) / length
-    else:
-        M = function.jacobian(x)[rows]
-    for step in length * np.random.default_rng(0).standard_normal((3, len(x))):
-        miss = abs(function.values(x + step)[rows] - value - M @ step)
-        if not np.all(miss <= _LINEARITY * (abs(M) @ (abs(x) + abs(step)) + abs(value))):
+    """Return M and c with function(x)[rows] = Mx + c. Long steps make differences exact if that is true."""
+    lb, ub = np.minimum(function.box[0], x), np.maximum(function.box[1], x)
+    lengths, value = np.full(len(x), max(abs(x).max(), 1.0)), function.values(x)[rows]
+
+    def secants(lengths: Array) -> Array:
+        ends = np.where(ub - x >= x - lb, np.minimum(x + lengths, ub), np.maximum(x - lengths, lb))
+        M = np.zeros((len(rows), len(x)))
+        for j in np.flatnonzero(ends != x):
+            moved = x.copy()
+            moved[j] = ends[j]
+            M[:, j] = (function.values(moved)[rows] - value) / (ends[j] - x[j])
+        return M
+
+    M = secants(lengths) if function.jac is None else function.jacobian(x)[rows]
+    terms = abs(M) @ abs(x) + abs(value)
+    # The step in each variable that changes some row by as much as that row's terms.
+    telling = np.where(M != 0, terms[:, None] / abs(M), np.inf).min(axis=0)
+    if function.jac is None and np.any(faint := (_FAINT * telling > lengths) & (telling < np.inf)):
+        lengths = np.where(faint, telling, lengths)
+        M = secants(lengths)
+
+    low, high = np.maximum(x - lengths, lb), np.minimum(x + lengths, ub)
+    for point in low + (high - low) * np.random.default_rng(0).random((_LINEARITY_TESTS, len(x))):
+        error = abs(function.values(point)[rows] - value - M @ (point - x))
+        if not np.all(error <= _LINEARITY * (terms + abs(M) @ abs(point - x))):
             raise not_linear(function)
     return M, value - M @ x
 

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from regsolve import _checks as checks
-from regsolve._types import EPS, TINY, Array
-from regsolve.optimize.convex._smooth import FIRST_STEP, Smooth, differences
+from regsolve._labels import labels_of
+from regsolve._types import TINY, Array
+from regsolve.optimize._constraints import parse_bounds
+from regsolve.optimize.convex._differences import Derivatives, FiniteDifferences
+from regsolve.optimize.convex._smooth import Smooth
 
-#: A derivative is wrong if it is off by this share of its largest entry, beyond the differences' own error.
-_TOLERANCE = 1e-6
+#: An entry is wrong if it is off by this share of itself, beyond the second multiple of the differences' own rounding.
+_TOLERANCE, _MARGIN = 1e-6, 30.0
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,9 @@ class DerivativeCheck:
         return self.ok
 
 
-def check_derivatives(fun: Any, x0: Any, *, jac: Any = None, hess: Any = None) -> DerivativeCheck:
+def check_derivatives(
+    fun: Any, x0: Any, *, jac: Any = None, hess: Any = None, args: Any = (), bounds: Any = None
+) -> DerivativeCheck:
     """Compare a gradient, and a Hessian if there is one, with finite differences at `x0`.
 
     The arguments are those of `minimize`. A generic point is best: at 0, or at a minimum, many errors vanish.
@@ -36,33 +41,35 @@ def check_derivatives(fun: Any, x0: Any, *, jac: Any = None, hess: Any = None) -
     >>> check_derivatives(lambda x: x @ x, [1.0, 2.0], jac=lambda x: [2 * x[0], x[1]]).message
     'the gradient is wrong: its entry [1] is 2, but finite differences give 4'
     """
-    x = checks.vector("x0", x0)
+    x, one = checks.vector("x0", x0), np.ones(1)
+    lb, ub = parse_bounds(bounds, len(x), labels=labels_of(x0, 0))
+    function = Smooth.scalar("fun", fun, jac, hess, (lb, ub), args)
+    if function.jac is None:
+        raise ValueError("give jac: there is no gradient to check, and a Hessian is checked against the gradient")
     with np.errstate(all="ignore"):
-        function = (
-            Smooth.scalar("fun", fun, jac, hess, (np.full(len(x), -np.inf), np.full(len(x), np.inf)))
-            .started(x)
-            .calibrated(x)
-        )
-        if function.jac is None:
-            raise ValueError("give jac: there is no gradient to check, and a Hessian is checked against the gradient")
-        gradient_error, fault = _compare("gradient", function.jacobian(x), function.values, x, function)
+        function.start_at(x)
+        gradient_error, fault = _compare("gradient", function.jacobian(x), function.differenced(x), lb < ub)
         hessian_error = None
         if function.hess is not None and fault is None:
-            H = checks.densify("the Hessian", function.hessian(x, np.ones(1), symmetrize=False))
-            hessian_error, fault = _compare("Hessian", H, lambda u: function.jacobian(u)[0], x, function)
+            H = checks.densify("the Hessian", function.given_hessian(x, one))
+            differenced = FiniteDifferences(lb, ub).at(lambda u: function.gradient_in_domain(u, one), x)
+            hessian_error, fault = _compare("Hessian", H, differenced, lb < ub)
+    message = fault or "the derivatives agree with finite differences"
     return DerivativeCheck(
-        fault is None, gradient_error, hessian_error, fault or "the derivatives agree with finite differences"
+        ok=fault is None, gradient_error=gradient_error, hessian_error=hessian_error, message=message
     )
 
 
-def _compare(name: str, given: Array, primitive: Any, x: Array, function: Smooth) -> tuple[float, str | None]:
-    fine, coarse = (
-        differences(primitive, x, function.box, step * function.scales(x)) for step in (FIRST_STEP, 4 * FIRST_STEP)
-    )
-    rounding = 10 * EPS * np.outer(abs(primitive(x)), 1 / (FIRST_STEP * function.scales(x)))
-    error, size = np.nan_to_num(abs(given - fine), nan=np.inf), max(abs(fine).max(), TINY)
-    excess = error - abs(fine - coarse) - rounding - _TOLERANCE * (abs(fine) + 1e-3 * size)
+def _compare(name: str, given: Array, differenced: Derivatives, free: Array) -> tuple[float, str | None]:
+    """Return the largest relative error in the columns of free variables, and a message if an entry is wrong."""
+    expected = differenced.jacobian
+    if not np.isfinite(expected).all():
+        raise ValueError(f"the {name} cannot be checked at x0, which is on the edge of the domain; move it inside")
+    error = np.where(free, np.nan_to_num(abs(given - expected), nan=np.inf), 0.0)
+    excess = error / (_MARGIN * differenced.jacobian_error + _TOLERANCE * abs(expected) + TINY)
     i, j = np.unravel_index(excess.argmax(), excess.shape)
-    where = f"[{j}]" if name == "gradient" else f"[{i}, {j}]"
-    fault = f"the {name} is wrong: its entry {where} is {given[i, j]:.6g}, but finite differences give {fine[i, j]:.6g}"
-    return float(error.max() / size), fault if excess[i, j] > 0 else None
+    entry = f"[{j}]" if name == "gradient" else f"[{i}, {j}]"
+    fault = f"its entry {entry} is {given[i, j]:.6g}, but finite differences give {expected[i, j]:.6g}"
+    return float(error.max() / max(abs(expected).max(), TINY)), f"the {name} is wrong: {fault}" if excess[
+        i, j
+    ] > 1 else None

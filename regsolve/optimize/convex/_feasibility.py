@@ -1,5 +1,6 @@
 """`find_feasible`, and the verdict on feasibility that `minimize` shares with it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -9,7 +10,7 @@ from regsolve import _checks as checks
 from regsolve._errors import emit
 from regsolve._labels import attach, labels_of
 from regsolve._types import Array, Labelled
-from regsolve.optimize._constraints import listed
+from regsolve.optimize._constraints import named
 from regsolve.optimize._monitor import RTOL, Monitor
 from regsolve.optimize._result import Certificate, conflict_message
 from regsolve.optimize.convex._functions import Inequality, Linear
@@ -85,9 +86,11 @@ def find_feasible(
     'infeasible'
     """
     monitor = Monitor.parse(time_limit=time_limit)
-    start = checks.vector("x0", _zeros_for(listed(constraints)) if x0 is None else x0)
+    constraints = dict(named(constraints))
+    start = _zeros_for(constraints.values()) if x0 is None else x0
+    nothing = Linear(0 * checks.vector("x0", start))
     with np.errstate(all="ignore"):
-        statement = Statement.parse(Linear(0 * start), start, None, None, bounds, constraints)
+        statement = Statement.parse(nothing, start, None, None, bounds, constraints)
         found, certificate = decide(statement, monitor)
     outcome: Any = "feasible" if found.is_feasible else "undecided" if certificate is None else "infeasible"
     if certificate is not None:
@@ -112,7 +115,7 @@ def find_feasible(
     )
 
 
-def _zeros_for(constraints: list[Any]) -> Array:
+def _zeros_for(constraints: Iterable[Any]) -> Array:
     for constraint in constraints:
         if checks.instance_of(constraint, "scipy.optimize", "LinearConstraint"):
             return np.zeros(constraint.A.shape[1])

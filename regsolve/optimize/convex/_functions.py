@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-import scipy.special
 
 from regsolve import _checks as checks
 from regsolve._errors import emit
+from regsolve._labels import labels_of
 from regsolve._types import Array, Matrix
 from regsolve.optimize._constraints import Comparison
 from regsolve.optimize._quadratic_form import require_semidefinite, symmetric
@@ -25,9 +25,11 @@ class ConvexFunction(ABC):
 
     Functions add, take constants and non-negative factors, and make constraints for `minimize`: ``f + 2 * g <= 1``.
     `size` is the number of variables, or None if any number will do.
+    One that is built from pandas objects is matched by label to `x0`, and to a function that is added to it.
     """
 
     size: int | None = None
+    _labels: Any = None
     __array_ufunc__ = None  # numpy scalars leave `2 * f` to __rmul__.
 
     @abstractmethod
@@ -41,30 +43,33 @@ class ConvexFunction(ABC):
 
     def affine(self, F: Any, z: Any = None) -> "ConvexFunction":
         """Return the function u ↦ f(z + Fu), with gradient F'∇f and Hessian F'HF."""
-        F = _own_matrix("F", F)
+        labels, function, F = labels_of(F, 1), in_order(self, labels_of(F, 0)), own_matrix("F", F)
         if self.size not in (None, F.shape[0]):
             raise ValueError(f"F has {F.shape[0]} rows, but the function takes {self.size} variables")
-        return self._substituted(F, checks.vector("z", 0 if z is None else z, F.shape[0], broadcast=True))
+        z = checks.vector("z", 0 if z is None else z, F.shape[0], broadcast=True)
+        return _labelled(function._substituted(F, z), labels)
 
     def _substituted(self, F: Matrix, z: Array) -> "ConvexFunction":
         return _Substituted(self, F, z)
 
     def compose(self, g: Elementwise, dg: Elementwise, d2g: Elementwise) -> "ConvexFunction":
         """Return the function g(f(x)), given g and two derivatives. It is convex if g is convex and non-decreasing."""
-        return _Composed(self, g, dg, d2g)
+        return _labelled(_Composed(self, g, dg, d2g), self._labels)
 
     def __add__(self, other: "ConvexFunction | float") -> "ConvexFunction":
         if isinstance(other, numbers.Real):
             constant = float(other)
-            return self._plus(constant)
+            return _labelled(self._plus(constant), self._labels)
         if not isinstance(other, ConvexFunction):
             return NotImplemented
         if None not in (self.size, other.size) and self.size != other.size:
             raise ValueError(f"functions of {self.size} and of {other.size} variables cannot be added")
+        labels = other._labels if self._labels is None else self._labels
+        other = in_order(other, labels)
         if isinstance(self, Quadratic) and isinstance(other, Quadratic):
             P = other.P if self.P is None else self.P if other.P is None else add(self.P, other.P)
-            return _quadratic(P, self.a + other.a, self.r + other.r)
-        return _Sum(((1.0, self), (1.0, other)), 0.0)
+            return _labelled(_quadratic(P, self.a + other.a, self.r + other.r), labels)
+        return _labelled(_Sum(((1.0, self), (1.0, other)), 0.0), labels)
 
     __radd__ = __add__
 
@@ -83,7 +88,7 @@ class ConvexFunction(ABC):
         linear = isinstance(self, Quadratic) and self.P is None
         if not (np.isfinite(float(factor)) and (linear or factor >= 0)):
             raise ValueError(f"a convex function times {factor} is not convex; the factor must be non-negative")
-        return self._times(float(factor))
+        return _labelled(self._times(float(factor)), self._labels)
 
     __rmul__ = __mul__
 
@@ -127,6 +132,9 @@ class Inequality(Comparison):
         high = self.limit - self.function.r
         return self.function.a, high if self.is_equality else -np.inf, high
 
+    def in_order(self, labels: Any) -> "Inequality":
+        return replace(self, function=in_order(self.function, labels))
+
     def __bool__(self) -> bool:
         raise TypeError("a constraint has no truth value; write a <= f <= b as two constraints")
 
@@ -138,6 +146,10 @@ class Quadratic(ConvexFunction):
 
     def __init__(self, P: Any, a: Any = None, r: float = 0.0) -> None:
         self.size = n = checks.matrix("P", P).shape[1]
+        self._labels = labels_of(a, 0) if labels_of(P, 1) is None else labels_of(P, 1)
+        P, a = (
+            part.reindex(self._labels) if _is_reordered(labels_of(part, 0), self._labels) else part for part in (P, a)
+        )
         self.P = symmetric("P", P, n).copy()
         emit(require_semidefinite("P", self.P))
         self.a, self.r = checks.vector("a", 0 if a is None else a, n, broadcast=True), _constant(r)
@@ -167,99 +179,7 @@ class Linear(Quadratic):
 
     def __init__(self, a: Any, r: float = 0.0) -> None:
         self.P, self.a, self.r = None, checks.vector("a", a), _constant(r)
-        self.size = len(self.a)
-
-
-class LeastSquares(Quadratic):
-    """‖Ax − b‖²/2. Its Hessian is A'A; for an ill-conditioned A under linear constraints, `solve` is more accurate."""
-
-    def __init__(self, A: Any, b: Any) -> None:
-        self._A = _own_matrix("A", A)
-        self._b = checks.vector("b", b, self._A.shape[0])
-        P = self._A.T @ self._A
-        self.size, self.P, self.a, self.r = (
-            P.shape[0],
-            (P + P.T) / 2,
-            -(self._b @ self._A),
-            float(self._b @ self._b / 2),
-        )
-
-    def __call__(self, x: Array) -> float:
-        return float(np.sum((self._A @ x - self._b) ** 2) / 2)
-
-    def gradient(self, x: Array) -> Array:
-        return (self._A @ x - self._b) @ self._A
-
-
-class LogSumExp(ConvexFunction):
-    """log Σ exp((Ax + b)ⱼ), with A the identity by default."""
-
-    def __init__(self, A: Any = None, b: Any = 0.0) -> None:
-        self._A = None if A is None else _own_matrix("A", A)
-        self._b = checks.vector("b", b, None if self._A is None else self._A.shape[0], broadcast=True)
-        self.size = (len(self._b) if len(self._b) > 1 else None) if self._A is None else self._A.shape[1]
-
-    def _terms(self, x: Array) -> Array:
-        return (x if self._A is None else self._A @ x) + self._b
-
-    def __call__(self, x: Array) -> float:
-        return float(scipy.special.logsumexp(self._terms(x)))
-
-    def gradient(self, x: Array) -> Array:
-        w = scipy.special.softmax(self._terms(x))
-        return w if self._A is None else w @ self._A
-
-    def hessian(self, x: Array) -> Array:
-        w, mean = scipy.special.softmax(self._terms(x)), self.gradient(x)
-        if sp.issparse(self._A):
-            return gram(self._A, w).toarray() - np.outer(mean, mean)
-        return gram((np.eye(len(w)) if self._A is None else self._A) - mean, w)  # A covariance, free of cancellation.
-
-
-class KLDistance(ConvexFunction):
-    """Σ pⱼ log(pⱼ/xⱼ) for "likelihood", or Σ xⱼ log(xⱼ/pⱼ) for "entropy", with p the normalized `prior`."""
-
-    def __init__(self, prior: Any, divergence: str = "likelihood") -> None:
-        self._entropy = checks.choice("divergence", divergence, DIVERGENCES) == "entropy"
-        self._p = checks.probabilities("prior", prior)
-        self.size = len(self._p)
-        if self._entropy and not self._p.all():
-            raise ValueError(
-                f"prior[{self._p.argmin()}] is 0, which leaves the entropy no open domain; use minimize_kl"
-            )
-
-    def __call__(self, x: Array) -> float:
-        return float(scipy.special.rel_entr(*((x, self._p) if self._entropy else (self._p, x))).sum())
-
-    def gradient(self, x: Array) -> Array:
-        return np.log(x / self._p) + 1 if self._entropy else -self._p / np.where(self._p, x, 1)
-
-    def hessian(self, x: Array) -> Array:
-        return np.diag(1 / np.asarray(x) if self._entropy else self._p / np.where(self._p, x, 1) ** 2)
-
-
-class Separable(ConvexFunction):
-    """Σ φⱼ(aⱼ·x) over the rows aⱼ of A, the identity by default.
-
-    `phi`, `dphi` and `d2phi` map the vector of all aⱼ·x to the vectors of the φⱼ and their derivatives.
-    """
-
-    def __init__(self, phi: Elementwise, dphi: Elementwise, d2phi: Elementwise, A: Any = None) -> None:
-        self._derivatives, self._A = (phi, dphi, d2phi), None if A is None else _own_matrix("A", A)
-        self.size = None if self._A is None else self._A.shape[1]
-
-    def _terms(self, order: int, x: Array) -> Array:
-        u = np.asarray(x) if self._A is None else self._A @ x
-        return np.broadcast_to(self._derivatives[order](u), u.shape).astype(float)
-
-    def __call__(self, x: Array) -> float:
-        return float(self._terms(0, x).sum())
-
-    def gradient(self, x: Array) -> Array:
-        return self._terms(1, x) if self._A is None else self._terms(1, x) @ self._A
-
-    def hessian(self, x: Array) -> Matrix:
-        return np.diag(self._terms(2, x)) if self._A is None else gram(self._A, self._terms(2, x))
+        self.size, self._labels = len(self.a), labels_of(a, 0)
 
 
 class _Sum(ConvexFunction):
@@ -310,6 +230,30 @@ class _Composed(ConvexFunction):
         return add(self._dg(inner) * self._f.hessian(x), self._d2g(inner) * np.outer(slope, slope))
 
 
+def in_order(function: ConvexFunction, labels: Any) -> ConvexFunction:
+    """Return the function with its variables in the order of `labels`, if it has those labels in another order."""
+    if not _is_reordered(function._labels, labels):
+        return function
+    n = len(labels)
+    permutation = sp.csr_array((np.ones(n), (np.arange(n), labels.get_indexer(function._labels))), shape=(n, n))
+    return _labelled(function._substituted(permutation, np.zeros(n)), labels)
+
+
+def labels_of_variables(function: Any) -> Any:
+    return function._labels if isinstance(function, ConvexFunction) else None
+
+
+def _is_reordered(own: Any, labels: Any) -> bool:
+    if own is None or labels is None or own.equals(labels):
+        return False
+    return bool(own.is_unique and labels.is_unique and len(own) == len(labels) and own.isin(labels).all())
+
+
+def _labelled(function: ConvexFunction, labels: Any) -> ConvexFunction:
+    function._labels = labels
+    return function
+
+
 def _quadratic(P: Matrix, a: Array, r: float) -> Quadratic:
     """Build a quadratic from parts that need no checking."""
     function = object.__new__(Linear if P is None else Quadratic)
@@ -321,7 +265,7 @@ def _constant(r: Any) -> float:
     return float(checks.vector("r", r, 1)[0])
 
 
-def _own_matrix(name: str, value: Any) -> Matrix:
+def own_matrix(name: str, value: Any) -> Matrix:
     M = checks.matrix(name, value)
     checks.require_real(name, M)
     return M.copy()

@@ -23,6 +23,7 @@ def minimize(
     fun: Any,
     x0: Any,
     *,
+    args: Any = (),
     jac: Any = None,
     hess: Any = None,
     bounds: Any = None,
@@ -43,13 +44,18 @@ def minimize(
     fun : callable or `regsolve.functions.ConvexFunction`
         Outside its domain it returns NaN or infinity.
     x0 : (n,) array_like
-        Any point in the domain of all functions. It need not be feasible.
+        Any point in the domain of all functions. It need not be feasible. The labels of a Series name the variables,
+        and bounds and functions that have labels are matched to them.
+    args : tuple, optional
+        Further arguments for `fun`, `jac` and `hess`.
     jac, hess : callable, optional
         The gradient and the Hessian, dense or sparse. ``jac=True`` says that `fun` returns its gradient too. A missing
-        one is approximated by finite differences, with a warning.
+        gradient is found by finite differences, and a missing Hessian by a quasi-Newton model, with a warning.
     bounds : scipy Bounds, a (low, high) pair for each variable, or (lb, ub), optional
+        For two variables, a tuple of two arrays is (lb, ub), and a list of two tuples is pairs.
     constraints : one or a list of LinearConstraint, NonlinearConstraint, dict, or ``function <= limit``
-        A function with an upper limit must be convex, one with a lower limit concave, and an equality linear.
+        A function with an upper limit must be convex, one with a lower limit concave, and an equality linear. A dict
+        ``{name: constraint}`` gives them names for messages.
     method : {"primal-dual", "barrier"}
         With the first, a quadratic objective under linear constraints goes to `solve_qp`. The second follows the
         central path, and its `history` has a row for each centre, with `t`, `x` and the multipliers.
@@ -75,10 +81,10 @@ def minimize(
     checks.choice("equalities", equalities, ("auto", "kkt", "reduce"))
     monitor = Monitor.parse(rtol, atol, max_iter, time_limit, callback, progress)
     with np.errstate(all="ignore"):  # Trial points may lie outside the domain.
-        statement = Statement.parse(fun, x0, jac, hess, bounds, constraints)
-        is_qp = isinstance(fun, Quadratic) and not statement.constraints.nonlinear
+        statement = Statement.parse(fun, x0, jac, hess, bounds, constraints, args)
+        is_qp = isinstance(statement.fun, Quadratic) and not statement.constraints.nonlinear
         if is_qp and method == PRIMAL_DUAL and equalities != "reduce":
-            result = _as_qp(statement, fun, monitor)
+            result = _as_qp(statement, statement.fun, monitor)
         else:
             handling = Equalities.of(statement.start.program.A, equalities)
             result = Stages(statement=statement, monitor=monitor, equalities=handling, method=method).solve()
@@ -90,6 +96,8 @@ def minimize(
 
 def _as_qp(statement: Statement, objective: Quadratic, monitor: Monitor) -> Result:
     qp, p = statement.linear, statement.linear.equalities
-    qp = QP.stacked(objective.P, objective.a, qp.C[p:], qp.d[p:], qp.C[:p], qp.d[:p], qp.lb, qp.ub, qp.names)
+    qp = QP.stacked(
+        P=objective.P, q=objective.a, G=qp.C[p:], h=qp.d[p:], A=qp.C[:p], b=qp.d[:p], lb=qp.lb, ub=qp.ub, names=qp.names
+    )
     result = solve_convex(qp, monitor)
     return replace(result, fun=objective(result.x) if np.isfinite(result.fun) else result.fun)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from regsolve import _checks as checks
-from regsolve._types import EPS, Array, Matrix
+from regsolve._types import EPS, TINY, Array, Matrix
 from regsolve.linalg._cholesky import shifted_cholesky
 from regsolve.linalg._svd import SVD, adjoint, column_norms, numerical_rank, power_of_two, svd
 from regsolve.optimize.convex._program import Point
@@ -20,8 +20,14 @@ SUFFICIENT = 1e-4
 #: No step is longer than this many times the size of x. Without curvature, Newton's step has no length of its own.
 _LONGEST = 100.0
 MAX_HALVINGS = 60
+#: For scaling, a variable in an equality has at least this share of the curvature that is typical of the objective.
+_LEAST_CURVATURE = 1e-6
+#: The move that doubles the terms of an equality is taken to be at least this share of the size of x.
+_SHORTEST_MOVE = 1e-6
 #: A sum of a few terms is off by at most about this share of their sizes.
 _ROUNDING = 30 * EPS
+#: Two values differ by at most this many times their measured noise.
+_NOISE_MARGIN = 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,19 +80,40 @@ def unit_diagonal(diagonal: Array, flat: float) -> Array:
     return np.where(diagonal > 0, diagonal, flat or 1.0) ** -0.5
 
 
-def newton_direction(H: Array, gradient: Array, equalities: Equalities, residual: Array, flat: float) -> Array:
-    """Minimize dx'H dx/2 + gradient'dx subject to A dx = −residual."""
+def least_curvatures(point: Point, H: Matrix) -> Array:
+    """Return the least diagonal by which to scale each variable, which is zero unless it is in an equality.
+
+    A variable with almost no curvature would get so large a unit that rounding in its step broke the equalities.
+    """
+    A, sizes = abs(point.program.A), point.sizes
+    if not A.shape[0]:
+        return np.zeros(len(sizes))
+    rates = (1 / (A @ sizes + TINY)) @ A
+    effect = abs(point.gradient) @ sizes + abs(H.diagonal()) @ sizes**2
+    return _LEAST_CURVATURE * effect * np.minimum(rates, 1 / (_SHORTEST_MOVE * point.length)) ** 2
+
+
+def newton_direction(
+    H: Array, gradient: Array, equalities: Equalities, residual: Array, flat: float, least: Array
+) -> Array:
+    """Minimize dx'H dx/2 + gradient'dx subject to A dx = −residual.
+
+    `flat` and `least` are for scaling, as in `unit_diagonal` and `least_curvatures`.
+    """
     restore = equalities.shortest(-residual)
     if equalities.reduce:
         F = equalities.basis
-        return restore + F @ _solve(F.T @ H @ F, (gradient + H @ restore) @ F, F[:0], np.zeros(0), flat)
-    return _solve(H, gradient, equalities.rows, equalities.rows @ restore, flat)
+        reduced = F.T @ H @ F
+        d = unit_diagonal(reduced.diagonal(), flat)
+        return restore + F @ _solve(reduced, (gradient + H @ restore) @ F, F[:0], np.zeros(0), d)
+    d = unit_diagonal(np.maximum(H.diagonal(), least), flat)
+    return _solve(H, gradient, equalities.rows, equalities.rows @ restore, d)
 
 
-def _solve(H: Array, gradient: Array, A: Array, b: Array, flat: float) -> Array:
+def _solve(H: Array, gradient: Array, A: Array, b: Array, d: Array) -> Array:
+    """Solve the KKT system in the units d."""
     if len(H) == 0:
         return gradient
-    d = unit_diagonal(H.diagonal(), flat)
     size = column_norms((A * d).T)
     M, B, f, g = H * np.outer(d, d), A * d / size[:, None], -gradient * d, b / size
     augmented = M + B.T @ B
@@ -124,6 +151,7 @@ def backtrack(
 
 def merit_noise(point: Point, z: Array, H: Matrix) -> float:
     """Estimate the rounding error of the objective and of z'c."""
-    x = abs(point.x)
-    terms = abs(point.f) + x @ abs(point.gradient) + abs(H.diagonal()).sum() * point.length**2
-    return _ROUNDING * float(terms + z @ point.row_sizes * x.max() + z @ abs(point.c))
+    sizes = point.sizes
+    objective = abs(point.f) + abs(point.x) @ abs(point.gradient) + abs(H.diagonal()) @ sizes**2
+    constraints = z @ (abs(point.c) + point.row_changes(sizes))
+    return _ROUNDING * float(objective + constraints) + _NOISE_MARGIN * point.noise(z).value

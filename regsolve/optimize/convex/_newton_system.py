@@ -13,7 +13,7 @@ import numpy as np
 from regsolve import _checks as checks
 from regsolve._types import Array, Matrix
 from regsolve.linalg._equilibrate import rescale
-from regsolve.optimize.convex._newton import SHIFTS, Equalities, unit_diagonal
+from regsolve.optimize.convex._newton import SHIFTS, Equalities, least_curvatures, unit_diagonal
 from regsolve.optimize.convex._program import Point
 from regsolve.optimize.kkt._normal_cholesky import NumpyNormalCholesky
 from regsolve.optimize.kkt._solvers import sparse_or_dense
@@ -47,8 +47,9 @@ class _System:
     r_x: Array
     r_y: Array
     r_z: Array
-    #: The curvature by which to scale a variable that has none.
+    #: The curvature by which to scale a variable that has none, and the least by which to scale each.
     flat: float
+    least: Array | float
 
 
 def newton_system(point: Point, H: Matrix, y: Array, z: Array, s: Array, equalities: Equalities) -> Solve | None:
@@ -64,6 +65,7 @@ def newton_system(point: Point, H: Matrix, y: Array, z: Array, s: Array, equalit
         r_y=-point.equality_residual,
         r_z=-(point.c + s),
         flat=abs(point.gradient).max() / point.length,
+        least=least_curvatures(point, H),
     )
     return _factor_reduced(system, point, z, s, equalities) if equalities.reduce else _factor(system, z, s)
 
@@ -76,6 +78,7 @@ def _factor_reduced(system: _System, point: Point, z: Array, s: Array, equalitie
         system,
         H=F.T @ H @ F,
         A=F[:0],
+        least=0.0,
         J=np.vstack([system.J @ F, system.sign[:, None] * F[system.index]]),
         index=system.index[:0],
         sign=system.sign[:0],
@@ -98,7 +101,7 @@ def _factor(system: _System, z: Array, s: Array) -> Solve | None:
     H, A, J, index = system.H, system.A, system.J, system.index
     (p, n), rows, weight = A.shape, J.shape[0], z / s
     diagonal = H.diagonal() + weight[:rows] @ (J * J) + np.bincount(index, weight[rows:], n)
-    columns = unit_diagonal(diagonal, system.flat)
+    columns = unit_diagonal(np.maximum(diagonal, system.least), system.flat)
     lengths = np.sqrt((A * A) @ columns**2)
     row_scale = np.concatenate([1 / np.where(lengths, lengths, 1), np.sqrt(weight[:rows]), 1 / columns[index]])
     P, C = stacked_matrices(H, A, J)

@@ -15,7 +15,7 @@ from regsolve.optimize._result import Status
 from regsolve.optimize.convex._barrier import central_path
 from regsolve.optimize.convex._newton import Equalities
 from regsolve.optimize.convex._primal_dual import primal_dual
-from regsolve.optimize.convex._program import SHARE_OF_LARGEST, Functions, Point, Program
+from regsolve.optimize.convex._program import SHARE_OF_LARGEST, Functions, Noise, Point, Program
 from regsolve.optimize.convex._termination import follow
 
 #: Phase I is solved to this tolerance. A conflict must be ten times larger, beside the sizes of its terms, to count.
@@ -59,8 +59,12 @@ class _Relaxed:
         H = self.functions.hessian(v[:-1], np.r_[0, weights[1:] / self.sizes])
         return sp.csr_array(sp.block_diag([H, [[0]]])) if sp.issparse(H) else np.pad(H, (0, 1))
 
-    def gradient_noise(self, v: Array, weights: Array, curvature: Array) -> Array:
-        return np.r_[self.functions.gradient_noise(v[:-1], np.r_[0, weights[1:] / self.sizes], curvature[:-1]), 0]
+    def renew_hessian(self) -> bool:
+        return self.functions.renew_hessian()
+
+    def noise(self, v: Array, weights: Array) -> Noise:
+        found = self.functions.noise(v[:-1], np.r_[0, weights[1:] / self.sizes])
+        return Noise(value=found.value, gradient=np.r_[found.gradient, 0])
 
     def is_smooth(self, v: Array) -> bool:
         return self.functions.is_smooth(v[:-1])
@@ -94,7 +98,9 @@ def phase_one(point: Point, monitor: Monitor) -> PhaseOne:
         b=program.b,
         lb=np.r_[program.lb, -length],
         ub=np.r_[program.ub, np.inf],
+        x0=np.r_[program.x0, length],
         length=length,
+        box=(np.r_[program.box[0], -np.inf], np.r_[program.box[1], np.inf]),
     )
 
     def lifted(found: Point) -> Point:

@@ -14,6 +14,16 @@ from regsolve.optimize._constraints import stack
 
 #: Where a residual's own terms vanish, it is measured against this share of the largest terms of its kind.
 SHARE_OF_LARGEST = 1e-4
+#: No variable is taken to be smaller than this share of the largest, however near zero it is and has been.
+_LEAST_SIZE = 1e-8
+
+
+@dataclass(frozen=True, kw_only=True)
+class Noise:
+    """The errors of a value and of each entry of its gradient."""
+
+    value: float
+    gradient: Array
 
 
 class Functions(Protocol):
@@ -28,8 +38,11 @@ class Functions(Protocol):
     def hessian(self, x: Array, weights: Array) -> Matrix:
         """Return the Hessian of the weighted sum of the functions, positive semidefinite."""
 
-    def gradient_noise(self, x: Array, weights: Array, curvature: Array) -> Array:
-        """Return the error that finite differences leave in each entry of the weighted sum's gradient."""
+    def renew_hessian(self) -> bool:
+        """Replace quasi-Newton models that are in doubt, and say whether there were any."""
+
+    def noise(self, x: Array, weights: Array) -> Noise:
+        """Return the errors of the weighted sum, as far as finite differences have measured them."""
 
     def is_smooth(self, x: Array) -> bool:
         """Say whether the gradients are finite, which on the edge of the domain they need not be."""
@@ -46,7 +59,7 @@ class Bounds:
 
 @dataclass(frozen=True, kw_only=True)
 class Program:
-    """The data of a program. `length` is the size of x that the caller's start and limits suggest."""
+    """The data of a program."""
 
     functions: Functions
     G: Matrix
@@ -55,7 +68,11 @@ class Program:
     b: Array
     lb: Array
     ub: Array
+    #: The caller's start, and the size of x that it and the limits suggest.
+    x0: Array
     length: float
+    #: The functions are evaluated only within this box. It is that of the bounds, unless the start has to lie outside.
+    box: tuple[Array, Array]
 
     @cached_property
     def bounds(self) -> Bounds:
@@ -67,7 +84,8 @@ class Program:
         )
 
     def at(self, x: Array) -> "Point | None":
-        """Evaluate the program at x, or return None if x is outside the functions' domain."""
+        """Evaluate the program at x, moved into the box; or return None if that is outside the functions' domain."""
+        x = np.minimum(np.maximum(x, self.box[0]), self.box[1])
         values, bounds = self.functions.values(x), self.bounds
         if not np.isfinite(values).all():
             return None
@@ -102,6 +120,10 @@ class Point:
     def gradient(self) -> Array:
         return self._jacobian[0]
 
+    @property
+    def nonlinear_gradients(self) -> Array:
+        return self._jacobian[1:]
+
     @cached_property
     def J(self) -> Matrix:
         """The gradients of the inequalities that are not bounds."""
@@ -116,6 +138,20 @@ class Point:
     def length(self) -> float:
         """The size of x, or the size that the start suggested if that is larger."""
         return max(float(abs(self.x).max()), self.program.length)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The size of each variable in its own units: the larger of its values here and at the caller's start."""
+        return np.maximum(np.maximum(abs(self.x), abs(self.program.x0)), _LEAST_SIZE * self.length)
+
+    @cached_property
+    def expected_moves(self) -> Array:
+        """How far each variable may have to move. One that starts at 0 tells nothing of its units."""
+        return np.where(self.program.x0 != 0, self.sizes, self.length)
+
+    def row_changes(self, moves: Array) -> Array:
+        """Return the most that each inequality changes, to first order, if each variable moves so far."""
+        return np.concatenate([abs(self.J) @ moves, moves[self.program.bounds.index]])
 
     @property
     def violation(self) -> float:
@@ -144,9 +180,16 @@ class Point:
         """Return the Hessian of the Lagrangian."""
         return self.program.functions.hessian(self.x, self.lagrangian_weights(z))
 
-    def relative_violation(self) -> float:
-        """Return the largest violation of a constraint, relative to the sizes of its terms."""
-        A, x = abs(self.program.A), abs(self.x) + SHARE_OF_LARGEST * self.length
+    def noise(self, z: Array) -> Noise:
+        """Return the measured errors of the Lagrangian."""
+        return self.program.functions.noise(self.x, self.lagrangian_weights(z))
+
+    def relative_violation(self, lengths: Array | float) -> float:
+        """Return the largest violation of a constraint, relative to the sizes of its terms.
+
+        A variable near zero counts with a share of its entry in `lengths`.
+        """
+        A, x = abs(self.program.A), abs(self.x) + SHARE_OF_LARGEST * lengths
         sizes = np.concatenate([abs(self.J) @ x, x[self.program.bounds.index], A @ x])
         violations = np.concatenate([np.maximum(self.c, 0), abs(self.equality_residual)])
         return float((violations / (sizes + TINY)).max(initial=0))

@@ -1,7 +1,6 @@
-"""The caller's functions behind one checked interface, with finite differences for the derivatives they lack."""
+"""The caller's functions behind one checked interface, with finite differences for a gradient that they lack."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,82 +8,71 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from regsolve import _checks as checks
-from regsolve._types import EPS, Array, Matrix
+from regsolve._types import Array, Matrix
+from regsolve.optimize.convex._differences import Derivatives, FiniteDifferences
 from regsolve.optimize.convex._functions import ConvexFunction
-
-#: Relative steps that balance truncation against rounding, for a first derivative and for one of a difference.
-FIRST_STEP, _SECOND_STEP = EPS ** (1 / 3), EPS ** (1 / 4.5)
-#: Each try shortens a step that left the domain by this factor.
-_SHORTER, _MAX_TRIES = 30.0, 8
-#: Halving a step may change a slope by this share; a well-scaled function gives a thousand times less.
-_TRUNCATION, _MAX_CALIBRATIONS = 1e-5, 12
 
 
 class OutsideDomain(ValueError):
     """A function is not finite at the start."""
 
 
-@dataclass(frozen=True)
 class Smooth:
     """A function from n variables to `size` values. `hess(x, w)` is the Hessian of w'fun(x).
 
-    `box` keeps finite differences within the bounds, where the function is sure to be defined.
+    `size` is None until the function has been evaluated. `box` holds the bounds, which finite differences keep within.
     """
 
-    name: str
-    fun: Callable[[Array], Any]
-    jac: Callable[[Array], Any] | None
-    hess: Callable[[Array, Array], Any] | None
-    box: tuple[Array, Array]
-    size: int | None = 1
-    #: The start, and how far from it each variable can move before differences there lose their accuracy.
-    reach: tuple[Array, Array] | None = None
+    def __init__(
+        self,
+        name: str,
+        fun: Callable[[Array], Any],
+        *,
+        jac: Callable[[Array], Any] | None,
+        hess: Callable[[Array, Array], Any] | None,
+        box: tuple[Array, Array],
+        size: int | None = None,
+    ) -> None:
+        self.name, self.fun, self.jac, self.hess, self.box, self.size = name, fun, jac, hess, box, size
+        self._differences = FiniteDifferences(*box)
+        #: The least noise that finite differences have met, relative to the terms of the values.
+        self.relative_noise = 0.0
+        #: The derivatives of the values by finite differences, whether or not `jac` is given.
+        self.differenced: Callable[[Array], Derivatives] = _remembering(self._differenced)
+        #: The gradients as rows.
+        self.jacobian: Callable[[Array], Array] = _remembering(self._jacobian)
 
     @classmethod
-    def scalar(cls, name: str, fun: Any, jac: Any, hess: Any, box: tuple[Array, Array]) -> "Smooth":
-        """From a `ConvexFunction`, or from callables as scipy's `minimize` takes them."""
+    def scalar(cls, name: str, fun: Any, jac: Any, hess: Any, box: tuple[Array, Array], args: Any = ()) -> "Smooth":
+        """Wrap a `ConvexFunction`, or callables as scipy's `minimize` takes them."""
+        args = args if isinstance(args, tuple) else (args,)
         if isinstance(fun, ConvexFunction):
             if jac is not None or hess is not None:
                 raise ValueError(f"{name} has its own derivatives; do not give jac or hess with it")
+            if args:
+                raise ValueError(f"{name} is a function of x alone; do not give args with it")
             if fun.size not in (None, len(box[0])):
                 raise ValueError(f"{name} takes {fun.size} variables, but x0 has {len(box[0])}")
             jac, hess = fun.gradient, fun.hessian
         if not callable(fun):
             raise TypeError(f"{name} must be a function of x, not {fun!r:.40}")
         if jac is True:
-            both = fun
-            fun, jac = (lambda x: both(x)[0]), (lambda x: both(x)[1])
-        jac, hess = derivative("jac", jac), derivative("hess", hess)
-        return cls(name, fun, jac, None if hess is None else lambda x, w: w[0] * _as_matrix(hess(x)), box)
+            both = _remembering(with_arguments(fun, args))
+            fun, jac = (lambda x: _of_pair(name, both(x), 0)), (lambda x: _of_pair(name, both(x), 1))
+        else:
+            fun, jac = with_arguments(fun, args), with_arguments(derivative("jac", jac), args)
+        hess = with_arguments(derivative("hess", hess), args)
+        weighted = None if hess is None else lambda x, w: w[0] * _as_matrix(hess(x))
+        return cls(name, fun, jac=jac, hess=weighted, box=box, size=1)
 
-    def started(self, x: Array) -> "Smooth":
-        """With its size known, after checking that x is in its domain."""
+    def start_at(self, x: Array) -> int:
+        """Check that x is in the domain, and return the number of values."""
         values = self.values(x)
         if not np.isfinite(values).all():
             found = values[~np.isfinite(values)][0]
             raise OutsideDomain(f"{self.name} returns {found} at the start: x0 must be inside its domain")
-        sized = replace(self, size=len(values))
-        return sized.calibrated(x) if self.approximated else sized
-
-    def calibrated(self, x: Array) -> "Smooth":
-        """Shorten the scale of each variable on which the function bends much faster than the size of x suggests."""
-        sizes, centre = typical_sizes(x), self.values(x)[:, None]
-        for _ in range(_MAX_CALIBRATIONS):
-            h = _SECOND_STEP * sizes
-            long, short = (differences(self.values, x, self.box, steps, second=True) for steps in (h, h / 2))
-            allowed = _TRUNCATION * (abs(short[0]) + abs(short[1]) * sizes / 100) + 1e3 * EPS * abs(centre) / h
-            if not (rough := ~np.all(abs(long[0] - short[0]) <= allowed, axis=0)).any():
-                break
-            sizes = np.where(rough, sizes / 10, sizes)
-        return replace(self, reach=(x, np.where(sizes < typical_sizes(x), sizes, np.inf)))
-
-    def scales(self, x: Array) -> Array:
-        """The length on which each variable is differenced."""
-        return (
-            typical_sizes(x)
-            if self.reach is None
-            else np.minimum(typical_sizes(x), self.reach[1] + abs(x - self.reach[0]))
-        )
+        self.size = len(values)
+        return self.size
 
     @property
     def approximated(self) -> list[str]:
@@ -92,46 +80,53 @@ class Smooth:
         return [f"the {what} of {self.name}" for what in missing]
 
     def values(self, x: Array) -> Array:
-        """They are NaN or infinite outside the domain."""
-        values = self._numbers("", self.fun(x.copy()))
+        """Return the values, which are NaN or infinite outside the domain."""
+        returned = self.fun(x.copy())
+        if self.size == 1 and isinstance(returned, float):  # Finite differences come this way thousands of times.
+            return np.array([returned])
+        values = self._numbers("", returned)
         if self.size not in (None, values.size) or (values.size not in values.shape and values.ndim):
             wanted = "one number" if self.size == 1 else f"{self.size or 'a vector of'} numbers"
             raise ValueError(f"{self.name} must return {wanted}, but returned the shape {values.shape}")
         return values.ravel()
 
-    def jacobian(self, x: Array, *, step: float = FIRST_STEP) -> Array:
+    def _differenced(self, x: Array) -> Derivatives:
+        found = self._differences.at(self.values, x)
+        if self.jac is None and (terms := abs(found.values) + abs(found.jacobian) @ abs(x)).all():
+            self.relative_noise = min(self.relative_noise or np.inf, (found.noise / terms).max())
+        return found
+
+    def _jacobian(self, x: Array) -> Array:
         if self.jac is None:
-            return differences(self.values, x, self.box, step * self.scales(x))
+            return self.differenced(x).jacobian
         J, shape = self._numbers("the gradient of ", self.jac(x.copy())), (self.size or 1, len(x))
         if J.shape != shape and not (1 in shape and J.size == max(shape) and (J.ndim == 0 or J.size in J.shape)):
             wanted = shape[1:] if shape[0] == 1 else shape
             raise ValueError(f"the gradient of {self.name} must have the shape {wanted}, but has {J.shape}")
         return J.reshape(shape)
 
-    def hessian(self, x: Array, weights: Array, *, symmetrize: bool = True) -> Matrix:
-        n = len(x)
-        if self.hess is None:
-            step = FIRST_STEP if self.jac is not None else _SECOND_STEP
-            H = differences(lambda u: weights @ self._jacobian_in_domain(u, step), x, self.box, step * self.scales(x))
-        else:
-            H = _as_matrix(self.hess(x.copy(), weights))
-            H = sp.csr_array(H, dtype=float) if sp.issparse(H) else np.atleast_2d(self._numbers("the Hessian of ", H))
-            if H.shape != (n, n):
-                raise ValueError(f"the Hessian of {self.name} must have the shape {(n, n)}, but has {H.shape}")
-        return (H + H.T) / 2 if symmetrize else H
+    def gradient_in_domain(self, x: Array, weights: Array) -> Array:
+        """Return the gradient of the weighted values, or NaN outside the domain, where `jac` may not be called."""
+        return weights @ self._jacobian(x) if np.isfinite(self.values(x)).all() else np.full(len(x), np.nan)
 
-    def _jacobian_in_domain(self, x: Array, step: float) -> Array:
-        inside = np.isfinite(self.values(x)).all()
-        return self.jacobian(x, step=step) if inside else np.full((self.size or 1, len(x)), np.nan)
+    def given_hessian(self, x: Array, weights: Array) -> Matrix:
+        """Return the Hessian of the weighted values as the caller's `hess` gives it, symmetric or not."""
+        assert self.hess is not None
+        H, shape = _as_matrix(self.hess(x.copy(), weights)), (len(x), len(x))
+        H = sp.csr_array(H, dtype=float) if sp.issparse(H) else np.atleast_2d(self._numbers("the Hessian of ", H))
+        if H.shape != shape:
+            raise ValueError(f"the Hessian of {self.name} must have the shape {shape}, but has {H.shape}")
+        return H
 
     def _numbers(self, part: str, returned: Any) -> Array:
-        values = checks.numeric(f"what {part}{self.name} returns", returned)
-        checks.require_real(f"what {part}{self.name} returns", values)
-        return values.astype(float)
+        if type(returned) is not np.ndarray or returned.dtype != float:
+            returned = checks.numeric(f"what {part}{self.name} returns", returned)
+            checks.require_real(f"what {part}{self.name} returns", returned)
+        return returned.astype(float)
 
 
 def derivative(name: str, given: Any) -> Any:
-    """A callable, or None for anything by which scipy asks for an approximation."""
+    """Return a callable as it is, and None for anything by which scipy asks for an approximation."""
     if given is None or given is False or checks.instance_of(given, "scipy.optimize", "HessianUpdateStrategy"):
         return None
     if isinstance(given, str) and given in ("2-point", "3-point", "cs"):
@@ -141,46 +136,38 @@ def derivative(name: str, given: Any) -> Any:
     return given
 
 
+def with_arguments(function: Any, args: Any) -> Any:
+    """Return `function` as one of x alone. It may be None."""
+    return function if function is None or not len(args) else lambda x: function(x, *args)
+
+
+def require_finite(name: str, values: Array) -> None:
+    if not np.isfinite(values).all():
+        found = values[~np.isfinite(values)][0]
+        raise ValueError(f"{name} holds {found} at a point where the function is finite; start inside its open domain")
+
+
+def _remembering(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """Spare `function` a second call at the point of its last one."""
+    last: dict[bytes, Any] = {}
+
+    def remembered(x: Array) -> Any:
+        if (key := x.tobytes()) not in last:
+            found = function(x)
+            last.clear()
+            last[key] = found
+        return last[key]
+
+    return remembered
+
+
+def _of_pair(name: str, returned: Any, position: int) -> Any:
+    if not isinstance(returned, tuple | list | np.ndarray) or len(returned) < 2:
+        raise TypeError(f"with jac=True, {name} must return its value and its gradient, not {returned!r:.40}")
+    return returned[position]
+
+
 def _as_matrix(H: Any) -> Any:
     if isinstance(H, LinearOperator):
         return H @ np.eye(H.shape[1])
     return H if sp.issparse(H) else checks.numeric("a Hessian", H)
-
-
-def typical_sizes(x: Array) -> Array:
-    """Each entry's own size, unless it is nearly zero beside the others or beside 1."""
-    return np.maximum(abs(x), 0.1 * min(abs(x).max(), 1.0) or 0.1)
-
-
-def differences(
-    function: Callable[[Array], Array], x: Array, box: tuple[Array, Array], steps: Array, *, second: bool = False
-) -> Array:
-    """The Jacobian to second order: by central differences, or one-sided ones beside a bound or the domain's edge.
-
-    With `second`, it is stacked on the second derivatives along the axes.
-    """
-    centre = function(x)
-
-    def at(j: int, h: float) -> Array:
-        moved = x.copy()
-        moved[j] += h
-        allowed = min(box[0][j], x[j]) <= moved[j] <= max(box[1][j], x[j])
-        return function(moved) if allowed else np.full_like(centre, np.nan)
-
-    def column(j: int, h: float) -> Array:
-        found = np.zeros((2, len(centre)))
-        for _ in range(_MAX_TRIES * (box[0][j] != box[1][j])):
-            h = (x[j] + h) - x[j]
-            ahead, behind = at(j, h), at(j, -h)
-            found = np.array([(ahead - behind) / (2 * h), (ahead - 2 * centre + behind) / h**2])
-            for near, side in ((ahead, h), (behind, -h)):
-                if not np.isfinite(found).all() and np.isfinite(near).all():
-                    far = at(j, 2 * side)
-                    found = np.array([(4 * near - 3 * centre - far) / (2 * side), (far - 2 * near + centre) / h**2])
-            if np.isfinite(found).all():
-                break
-            h /= _SHORTER
-        return found
-
-    both = np.stack([column(j, h) for j, h in enumerate(steps)], axis=-1)
-    return both if second else both[0]

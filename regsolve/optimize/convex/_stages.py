@@ -4,9 +4,12 @@ Each method is the other's fallback, since the primal-dual method has no guarant
 strictly feasible point:
 
     primal-dual:  primal-dual method;  if it stalls, phase I, then the barrier method
-    barrier:      phase I;  if it jams, the primal-dual method up to a strictly feasible point;  the barrier method
+    barrier:      phase I, then the barrier method;  if it finds no centre, the primal-dual method
+
+Phase I is blind to the objective, and can jam at the edge of its domain. The primal-dual method then takes its place.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,6 +29,9 @@ from regsolve.optimize.convex._termination import Ending, follow
 PRIMAL_DUAL, BARRIER = METHODS = ("primal-dual", "barrier")
 #: A relative error under this is rounding, which no other method would improve on.
 _ROUNDING = 1e-13
+_NO_CENTRE = (
+    "the barrier method found no centre, as happens where a function has a kink; the primal-dual method was used"
+)
 _NO_INTERIOR = "no strictly feasible point was found, which the barrier method needs; the primal-dual method was used"
 
 
@@ -45,7 +51,7 @@ class Stages:
         return self._primal_dual_first() if self.method == PRIMAL_DUAL else self._barrier_first()
 
     def _primal_dual_first(self) -> Result:
-        ending = follow(primal_dual(self.statement.start, self.equalities, self.monitor), self.monitor)
+        ending = self._primal_dual()
         tolerance = min(self.monitor.rtol, self.monitor.atol or 1.0)
         if ending.status is not Status.inaccurate or ending.best.error * tolerance < _ROUNDING:
             return self._result(ending, PRIMAL_DUAL)
@@ -53,26 +59,39 @@ class Stages:
         interior, certificate = decide(self.statement, self.monitor)
         if certificate is not None:
             return self._infeasible(interior.point, certificate)
-        if interior.is_feasible:
-            fallback = self._barrier(interior.point)
-            if fallback.status is not Status.inaccurate or fallback.best.error < ending.best.error:
-                return self._result(fallback, BARRIER)
-        return self._result(ending, PRIMAL_DUAL)
+        if not interior.is_feasible:
+            return self._result(ending, PRIMAL_DUAL)
+        ending, took_over = self._better(ending, self._barrier(interior.point))
+        return self._result(ending, BARRIER if took_over else PRIMAL_DUAL)
 
     def _barrier_first(self) -> Result:
         interior, certificate = decide(self.statement, self.monitor)
         if certificate is not None:
             return self._infeasible(interior.point, certificate)
-        if interior.is_feasible:
-            return self._result(self._barrier(interior.point), BARRIER)
+        start = interior.point
+        if not interior.is_feasible:
+            ending = self._primal_dual(until=is_strictly_feasible)
+            start = ending.best.point
+            if not is_strictly_feasible(start):
+                return self._result(ending, PRIMAL_DUAL, _NO_INTERIOR)
+            self.monitor.log.clear()
 
-        # Phase I is blind to the objective, and can jam at the edge of its domain.
-        iteration = primal_dual(self.statement.start, self.equalities, self.monitor)
-        ending = follow(iteration, self.monitor, until=is_strictly_feasible)
-        if not is_strictly_feasible(ending.best.point):
-            return self._result(ending, PRIMAL_DUAL, _NO_INTERIOR)
-        self.monitor.log.clear()
-        return self._result(self._barrier(ending.best.point), BARRIER)
+        ending = self._barrier(start)
+        if ending.status is not Status.inaccurate or ending.best.has_gap:
+            return self._result(ending, BARRIER)
+        ending, took_over = self._better(ending, self._primal_dual())
+        return self._result(ending, PRIMAL_DUAL, _NO_CENTRE) if took_over else self._result(ending, BARRIER)
+
+    def _better(self, stalled: Ending, fallback: Ending) -> tuple[Ending, bool]:
+        """Return the ending with the better point, and whether it is the fallback's."""
+        if fallback.status in (Status.optimal, Status.unbounded) or fallback.best.is_better_than(stalled.best):
+            return fallback, True
+        if limit := self.monitor.limit():  # It was reached before the fallback had caught up.
+            return replace(stalled, status=limit[0], message=limit[1]), False
+        return stalled, False
+
+    def _primal_dual(self, until: Callable[[Point], bool] | None = None) -> Ending:
+        return follow(primal_dual(self.statement.start, self.equalities, self.monitor), self.monitor, until=until)
 
     def _barrier(self, start: Point) -> Ending:
         return follow(central_path(start, self.equalities, self.monitor), self.monitor, is_settled=has_settled)

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from regsolve import _checks as checks
+from regsolve._labels import labels_of
 from regsolve._types import Array
-from regsolve.optimize._constraints import Limits, parse_bounds
+from regsolve.optimize._constraints import Limits, named, parse_bounds
 from regsolve.optimize._result import Certificate
 from regsolve.optimize.convex._constraints import Constraints, Limited, not_linear
+from regsolve.optimize.convex._functions import ConvexFunction, in_order, labels_of_variables
 from regsolve.optimize.convex._program import Point, Program
 from regsolve.optimize.convex._smooth import OutsideDomain, Smooth
 from regsolve.optimize.convex._user_functions import UserFunctions
@@ -22,12 +24,16 @@ _INSETS = (1e-2, 1e-5, 1e-8)
 _IN_CONFLICT = 1e-7
 #: At the solution, an equality may differ from its linear model by this share of the model's terms.
 _STILL_LINEAR = 1e-8
+#: Values that are noisier than this leave differences too rough for the default tolerance.
+_NOISY = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
 class Statement:
     """A program as the caller gave it, with the point from which the methods start."""
 
+    #: The objective as it was given, with its variables in the order of x0.
+    fun: Any
     constraints: Constraints
     functions: UserFunctions
     #: The linear constraints and the bounds, on all variables and without an objective.
@@ -37,16 +43,21 @@ class Statement:
     order: Array
 
     @classmethod
-    def parse(cls, fun: Any, x0: Any, jac: Any, hess: Any, bounds: Any, constraints: Any) -> "Statement":
-        x0 = checks.vector("x0", x0)
-        lb, ub = box = parse_bounds(bounds, len(x0))
-        objective, free = Smooth.scalar("fun", fun, jac, hess, box), lb < ub
+    def parse(
+        cls, fun: Any, x0: Any, jac: Any, hess: Any, bounds: Any, constraints: Any, args: Any = ()
+    ) -> "Statement":
+        labels = labels_of_variables(fun) if labels_of(x0, 0) is None else labels_of(x0, 0)
+        fun, x0 = in_order(fun, labels) if isinstance(fun, ConvexFunction) else fun, checks.vector("x0", x0)
+        labels = labels if labels is not None and len(labels) == len(x0) else None
+        lb, ub = box = parse_bounds(bounds, len(x0), labels=labels)
+        constraints = named(constraints, labels)
+        objective, free = Smooth.scalar("fun", fun, jac, hess, box, args), lb < ub
         x0 = np.where(lb == ub, lb, x0)
         length = abs(x0).max() or min((ub - lb)[free].max(initial=0) or 1.0, 1.0)
         for x in _starts(x0, lb, ub, length):
             try:
                 found = Constraints.parse(constraints, x, box)
-                objective = objective.started(x)
+                objective.start_at(x)
                 break
             except OutsideDomain:
                 if x is x0:
@@ -64,15 +75,18 @@ class Statement:
             b=b - A @ fixed,
             lb=lb[free],
             ub=ub[free],
+            x0=x0[free],
             length=max(length, abs(x).max()),
+            box=(np.minimum(lb, x)[free], np.maximum(ub, x)[free]),
         )
         start = program.at(x[free])
         assert start is not None
         nonlinear = np.array(found.is_nonlinear, bool)
         return cls(
+            fun=fun,
             constraints=found,
             functions=functions,
-            linear=QP.stacked(None, np.zeros(len(x)), G, h, A, b, lb, ub, found.linear.names()),
+            linear=QP.stacked(None, np.zeros(len(x)), G, h, A, b, lb, ub, found.linear.names(labels)),
             start=start if x.any() else _with_length_from_curvature(start),
             order=np.argsort(np.r_[np.flatnonzero(nonlinear), np.flatnonzero(~nonlinear)]),
         )
@@ -84,8 +98,16 @@ class Statement:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        missing = [text for part in self.functions.parts for text in part.function.approximated]
-        return (f"approximated by finite differences: {', '.join(missing)}",) if missing else ()
+        functions = [part.function for part in self.functions.parts]
+        missing = [text for function in functions for text in function.approximated]
+        found = [f"approximated by finite differences: {', '.join(missing)}"] if missing else []
+        for function in functions:
+            if function.relative_noise > _NOISY:
+                found.append(
+                    f"{function.name} has a relative noise of {function.relative_noise:.0e}, as in single precision, "
+                    "so x is only as accurate as its values can tell; compute it in double precision, or give jac"
+                )
+        return tuple(found)
 
     def multipliers(self, point: Point, y: Array, z: Array, objective: float = 1.0) -> tuple[Array, Array]:
         """Return z in the caller's order, and z_box for all variables.

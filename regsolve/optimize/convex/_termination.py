@@ -73,22 +73,35 @@ def follow(
         escaped = abs(point.x).max() > _ESCAPED * point.program.length
         if until is not None and until(point):
             return Ending(best=candidate, status=Status.optimal, message="")
-        if candidate.has_gap and candidate.error <= 1 and not (escaped and candidate.dual > first.dual / _PROBED):
-            is_final = is_strictly_complementary(candidate) and is_settled(candidate, best)
-            return _optimal(candidate if is_final else polish(candidate, monitor))
-        if candidate.has_gap and (best is None or candidate.error < best.error):
+        if (
+            candidate.is_solution
+            and not (escaped and candidate.dual > first.dual / _PROBED)
+            and _is_final(candidate, best)
+        ):
+            is_exact = is_strictly_complementary(candidate) and is_settled(candidate, best)
+            return _optimal(candidate if is_exact else polish(candidate, monitor))
+        if candidate.has_gap and (best is None or candidate.is_solution or candidate.is_better_than(best)):
             best = candidate
         if escaped and (ray := _ray(point, first.point.x, monitor.rtol)) is not None:
             message = "the objective falls without end along a feasible ray"
             return Ending(best=candidate, status=Status.unbounded, message=message, ray=ray)
         if limit := monitor.limit():
-            # On the way to an infimum the relative error need not fall, and the last point is the best one.
-            if escaped and best is not None and point.f < best.point.f and candidate.primal <= best.primal:
-                best = candidate
-            return Ending(best=best or candidate, status=limit[0], message=limit[1] + _hint(candidate, first))
+            best = candidate if best is None or candidate.is_better_than(best) else best
+            return Ending(best=best, status=limit[0], message=limit[1] + _hint(candidate, first))
         if progress.has_stalled(candidate):
             break
     return _stalled(best or candidate, first or candidate, monitor)
+
+
+def _is_final(solution: Candidate, before: Candidate | None) -> bool:
+    """Say whether to stop at a point that meets the tolerances.
+
+    A small gradient can leave much to gain if the program is ill-conditioned. So the iteration goes on while Newton's
+    method promises more, and keeps its promise.
+    """
+    if solution.unfinished <= 1:
+        return True
+    return before is not None and before.is_solution and before.point.f - solution.point.f <= solution.allowed_gap
 
 
 def _optimal(best: Candidate) -> Ending:
@@ -96,6 +109,8 @@ def _optimal(best: Candidate) -> Ending:
 
 
 def _stalled(best: Candidate, first: Candidate, monitor: Monitor) -> Ending:
+    if best.is_solution and best.unfinished > 1:
+        return _optimal(best)
     if min(monitor.rtol, monitor.atol or 1.0) > _UNREACHABLE and (polished := polish(best, monitor)).error <= 1:
         return _optimal(polished)
     message = f"{STALLED}; the gap is {best.gap:.1e}{_hint(best, first)}"
@@ -113,13 +128,14 @@ def _ray(point: Point, origin: Array, rtol: float) -> Array | None:
 
     Values of a function cannot prove more than that.
     """
-    if point.relative_violation() > rtol:
+    if point.relative_violation(point.length) > rtol:
         return None
-    move = point.x - origin
+    move, program = point.x - origin, point.program
+    move[np.isfinite(np.where(move > 0, program.ub, program.lb))] = 0
     for share in _LAGGING:
         ray = np.where(abs(move) > share * abs(move).max(), move, 0.0)
         probes = _PROBES_ON_AN_AXIS if np.count_nonzero(ray) == 1 else round(np.log10(_PROBED)) + 1
-        if _gains_steadily(point, ray, probes, rtol):
+        if ray.any() and _gains_steadily(point, ray, probes, rtol):
             return ray / abs(ray).max()
     return None
 
@@ -128,7 +144,7 @@ def _gains_steadily(point: Point, ray: Array, probes: int, rtol: float) -> bool:
     f, gain = point.f, TINY
     for factor in 10.0 ** np.arange(1, probes):
         probe = point.program.at(point.x + (factor - 1) * ray)
-        if probe is None or not (probe.relative_violation() <= rtol and f - probe.f >= _STEADY * gain):
+        if probe is None or not (probe.relative_violation(probe.length) <= rtol and f - probe.f >= _STEADY * gain):
             return False
         f, gain = probe.f, f - probe.f
     return True
