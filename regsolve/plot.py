@@ -157,7 +157,7 @@ def residual(result: Solution, ax: "Axes | None" = None, *, t: ArrayLike | None 
         limit = np.nanmax(abs(left))
         _image(ax, left, cmap="RdBu", vmin=-limit, vmax=limit)
         if left.ndim == 2:
-            rows, columns = np.indices(left.shape)
+            columns, rows = np.meshgrid(np.arange(left.shape[1]), np.arange(len(left)))
             _mark_outliers(result, ax, columns, rows, side)
         return ax
     t = _positions(t, result._layout.rows, len(left))

@@ -181,11 +181,3 @@ def _discrepancy(spectrum: Spectrum, noise2: Array) -> Array:
     fit = _gml.fit(spectrum)
     realized = spectrum.noise2(Choice(fit.lam, fit.p).damping(TIKHONOV, spectrum.s))
     return spectrum.rows * np.clip(realized, noise2, noise2 * (1 + 3 * np.sqrt(2 / spectrum.rows)))
-
-
-def lam_for_noise(spectrum: Spectrum, filter: Filter, p: Array, noise2: Array) -> Array:
-    """The largest lam whose residual implies no more than the variance `noise2`; 0 if that filters nothing."""
-    path = _rules.Path(spectrum.binned(), filter, p)
-    grid = path.grid(np.log(spectrum.s.min()) - 3, np.log(spectrum.s.max()))
-    u, edge = _rules.last_below(path.noise2, noise2, grid, refine=_is_smooth(filter))
-    return np.where(edge & (u < grid[-1]), 0.0, np.exp(u))

@@ -8,8 +8,8 @@ from regsolve._storage import stored
 from regsolve._types import Array
 from regsolve.inverse._problem import Model, Problem, Progress, silent
 from regsolve.inverse.core._estimate import Estimate
-from regsolve.inverse.core._false_floor import without_false_floor
 from regsolve.inverse.core._linear import linear_estimate
+from regsolve.inverse.core._noise_floor import with_second_opinion
 from regsolve.inverse.core._units import with_units_weighed
 from regsolve.inverse.priors._units import possible_units
 from regsolve.inverse.routes._dispatch import Factors, is_matrix_free, reusable_factors, spectral_form
@@ -37,11 +37,15 @@ def gaussian_estimate(
     problem: Problem, kept: KeptFactors = NO_FACTORS, progress: Progress = silent
 ) -> tuple[Problem, Estimate]:
     """Return the problem with the columns' units settled, and its estimate. The problem's region is not enforced."""
-    found = without_false_floor(problem, linear_estimate(problem, spectral_form(problem, kept.own, progress)))
+    found = with_second_opinion(problem, linear_estimate(problem, spectral_form(problem, kept.own, progress)))
     if (units := _possible_units(problem.model)) is None:
         return problem, found
-    # Where the caller fixed lam, the scaled columns are only a witness, and get their own.
-    scaled = replace(problem, model=_with_units(problem.model, units), method=replace(problem.method, lam=None))
+    # The scaled columns get their own lam, and have no smoothness to estimate.
+    scaled = replace(
+        problem,
+        model=_with_units(problem.model, units),
+        method=replace(problem.method, lam=None, p=problem.method.p or 0.0),
+    )
     return with_units_weighed(problem, found, scaled, spectral_form(scaled, kept.scaled))
 
 

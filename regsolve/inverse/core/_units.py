@@ -38,7 +38,7 @@ def with_units_weighed(
         lost = prior.penalized[(units < np.sqrt(EPS) * units.max()) & (len(form.s) < len(scaled_form.s))]
         return problem, found.doubting(Columns(_LOST_TO_ROUNDING, tuple(lost)), lost.size > 0)
 
-    evidence = float(np.sum(form.best_score(method.p) - scaled_form.best_score(method.p)))
+    evidence = float(np.sum(form.best_score(method.p) - scaled_form.best_score(scaled.method.p)))
     if evidence < -_DECISIVE:
         return problem, found
     rival = linear_estimate(scaled, scaled_form)
