@@ -1,8 +1,9 @@
 """Ill-conditioned least squares, linear inverse problems and convex optimization, with nothing to tune."""
 
-from regsolve import filters, functions, gallery, operators, plot
+from regsolve import _migration, filters, functions, gallery, operators, plot
 from regsolve._errors import RegsolveWarning
 from regsolve._storage import publish as _publish
+from regsolve.adapters._cvxpy import cvxpy_solver
 from regsolve.adapters._scipy import scipy_method
 from regsolve.entropy._minimize_kl import KLResult, minimize_kl
 from regsolve.entropy._reweight import Reweighting, reweight
@@ -18,6 +19,7 @@ from regsolve.optimize.convex._derivatives import DerivativeCheck, check_derivat
 from regsolve.optimize.convex._feasibility import Feasibility, find_feasible
 from regsolve.optimize.convex._minimize import minimize
 from regsolve.optimize.kkt._solve_kkt import KKTResult, solve_kkt
+from regsolve.optimize.qp._prepare_qp import PreparedQP, prepare_qp
 from regsolve.optimize.qp._solve_qp import solve_qp
 from regsolve.spectral._variance_components import GMLResult, gml
 
@@ -34,6 +36,7 @@ __all__ = [
     "KLResult",
     "LstsqResult",
     "Nullspace",
+    "PreparedQP",
     "QuadraticProgram",
     "RegsolveWarning",
     "Result",
@@ -41,6 +44,7 @@ __all__ = [
     "Solution",
     "Status",
     "check_derivatives",
+    "cvxpy_solver",
     "expectation",
     "factorize",
     "filters",
@@ -55,6 +59,7 @@ __all__ = [
     "nullspace",
     "operators",
     "plot",
+    "prepare_qp",
     "probability",
     "read_mps",
     "reweight",
@@ -65,6 +70,7 @@ __all__ = [
 ]
 
 _publish(globals())
+_migration.install()
 
 
 def __getattr__(name: str) -> object:

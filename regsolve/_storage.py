@@ -20,8 +20,8 @@ State = dict[str, Any]
 
 _RECORDS: dict[str, type] = {}
 _NAMES: dict[type, str] = {}
-#: For each public class that needs it, the function from its state in format 1 to its attributes today.
-FROM_FORMAT_1: dict[type, Callable[[State], State]] = {}
+#: By the name of each public class that needs it, the function from its state in format 1 to its attributes today.
+FROM_FORMAT_1: dict[str, Callable[[State], State]] = {}
 
 
 def stored(name: str) -> Callable[[Record], Record]:
@@ -66,7 +66,8 @@ def restore(result: Any, state: State) -> None:
             f"{FORMAT}; upgrade regsolve"
         )
     if version == 1:
-        state = next((FROM_FORMAT_1[cls] for cls in type(result).__mro__ if cls in FROM_FORMAT_1), dict)(state)
+        names = [cls.__name__ for cls in type(result).__mro__ if cls.__module__.partition(".")[0] == "regsolve"]
+        state = next((FROM_FORMAT_1[name] for name in names if name in FROM_FORMAT_1), dict)(state)
     else:
         state = _convert(state, _decode, {})
     vars(result).update(_defaults(type(result)) | state)
