@@ -32,23 +32,20 @@ from regsolve.inverse.routes._structured import DiagonalBasis, KroneckerFactors
 from regsolve.spectral._choose import TIKHONOV, Method
 from regsolve.spectral._filters import Tikhonov
 
-#: The classes that still exist: for each old module, the module that offers them today, and their names.
-_MOVED = {
-    "entropy._minimize_kl": ("regsolve", "KLResult"),
-    "entropy._reweight": ("regsolve", "Reweighting"),
-    "inverse._lstsq": ("regsolve", "LstsqResult Nullspace"),
-    "inverse._operators": ("regsolve.operators", "Convolution Kronecker"),
-    "inverse._solve": ("regsolve", "Factorization"),
-    "io._mps": ("regsolve", "QuadraticProgram"),
-    "optimize._derivatives": ("regsolve", "DerivativeCheck"),
-    "optimize._feasibility": ("regsolve", "Feasibility"),
-    "optimize._functions": (
-        "regsolve.optimize.convex._functions",
-        "ConvexFunction Inequality KLDistance LeastSquares Linear LogSumExp Quadratic Separable "
-        "_Composed _Substituted _Sum",
-    ),
-    "optimize._kkt": ("regsolve", "KKTResult"),
-}
+#: The classes that still exist: their old module, the module that offers them today, and their names.
+_MOVED = [
+    ("entropy._minimize_kl", "regsolve", "KLResult"),
+    ("entropy._reweight", "regsolve", "Reweighting"),
+    ("inverse._lstsq", "regsolve", "LstsqResult Nullspace"),
+    ("inverse._operators", "regsolve.operators", "Convolution Kronecker"),
+    ("inverse._solve", "regsolve", "Factorization"),
+    ("io._mps", "regsolve", "QuadraticProgram"),
+    ("optimize._derivatives", "regsolve", "DerivativeCheck"),
+    ("optimize._feasibility", "regsolve", "Feasibility"),
+    ("optimize._functions", "regsolve.functions", "KLDistance LeastSquares Linear LogSumExp Quadratic Separable"),
+    ("optimize._functions", "regsolve.optimize.convex._functions", "Inequality _Composed _Substituted _Sum"),
+    ("optimize._kkt", "regsolve", "KKTResult"),
+]
 #: The private records and functions that are gone, by their old modules.
 _GONE = {
     "inverse._constrained": "Penalized",
@@ -82,7 +79,7 @@ def install() -> None:
     def module(name: str) -> ModuleType:
         return sys.modules.setdefault(f"regsolve.{name}", ModuleType(f"regsolve.{name}"))
 
-    for old, (new, names) in _MOVED.items():
+    for old, new, names in _MOVED:
         vars(module(old)).update({name: getattr(sys.modules[new], name) for name in names.split()})
     for old, names in _GONE.items():
         vars(module(old)).update(dict.fromkeys(names.split(), _Old))

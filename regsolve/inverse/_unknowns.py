@@ -78,7 +78,7 @@ class Unknowns:
             flat = [np.ravel(end) if np.shape(end) == self.shape else end for end in bounds]
             bounds = tuple(flat) if isinstance(bounds, tuple) else flat
         lb, ub = parse_bounds(bounds, self.size, pairs_first=False, labels=self.labels, owner=_OWNER)
-        linear = LinearConstraints.parse(constraints, self.size)
+        linear = LinearConstraints.parse(constraints, self.size, self.labels)
         G, h, E, f = linear.blocks()
         if len(h) or len(f) or np.any(lb > ub):
             check = solve_convex(
