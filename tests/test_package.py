@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import aslinearoperator
 
 import regsolve as rs
 
@@ -47,7 +49,7 @@ def test_an_installation_with_nowhere_to_cache_works(tmp_path):
 def test_a_missing_extra_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
-        rs.solve([[1], [2]], [1, 2]).plot()
+        rs.solve([[1], [2]], [1, 2], lam=0).plot()
 
 
 def everything(seed):
@@ -61,12 +63,22 @@ def everything(seed):
 
 
 def test_threads_give_the_same_answers():
-    state = np.random.get_state()[1].copy()  # noqa: NPY002
     with ThreadPoolExecutor(4) as pool:
         np.testing.assert_allclose(
             list(pool.map(everything, range(4))), [everything(seed) for seed in range(4)], rtol=1e-6
         )
-    assert np.array_equal(np.random.get_state()[1], state)  # noqa: NPY002
+
+
+def test_the_global_random_state_is_left_alone():
+    """The state is a block of numbers and a position in it, and a few draws move only the position."""
+    problem = rs.gallery.shaw(400)
+    before = pickle.dumps(np.random.get_state())  # noqa: NPY002
+    everything(0)
+    for A in (problem.A, aslinearoperator(problem.A)):
+        rs.solve(A, problem.b).sample(2)
+    for options in ({"smoothing": "steps"}, {"noise": "correlated"}, {"bounds": (0, None)}):
+        assert rs.solve(problem.A[::10, ::10], problem.b[::10] / 10, **options).std.size
+    assert pickle.dumps(np.random.get_state()) == before  # noqa: NPY002
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="fork is safe only on Linux")

@@ -10,6 +10,7 @@ from regsolve.inverse.noise._outliers import robust_scale
 from regsolve.inverse.noise._whiteness import is_correlated
 from regsolve.inverse.noise._whitening import Whitening
 from regsolve.inverse.operators._convolution import Convolution
+from regsolve.inverse.operators._edges import contradicts_boundary
 from regsolve.linalg._svd import abs2, column_norms, column_scales
 
 #: A residual under this share of the data is rounding, and has no pattern worth a warning.
@@ -20,11 +21,6 @@ _GROSS, _GROSS_SHARE = 8.0, 0.3
 _LEAST_FREEDOM, _LEAST_FREE_SHARE = 10, 0.3
 #: Outliers are few. Beyond this share of the rows, large residuals show a misfit.
 _MOST_OUTLIERS = 0.15
-#: The edges contradict the boundary if their mean squared residual exceeds the interior's by this factor, and by the
-#: second number of standard errors.
-_EDGE_EXCESS, _EDGE_STANDARD_ERRORS = 3.0, 12.0
-#: The edge is so many cells deep, and an axis has an interior if it is the second number of times as long.
-_EDGE_DEPTH, _LEAST_EDGES = 2, 8
 
 _NOT_WHITE = (
     "the residual is not white: neighbouring entries are correlated, so A or the prior misses part of the signal"
@@ -33,22 +29,24 @@ _NOT_WHITE = (
 
 def examined(problem: Problem, layout: Layout, estimate: Estimate, residual: Array) -> Estimate:
     """Return the estimate with the doubts that its residual b − Ax raises."""
-    if problem.method.lam:  # The caller's lam may leave any amount of signal in the residual.
+    A = problem.model.A
+    if problem.method.lam and not isinstance(A, Convolution):
         return estimate
     white, observed = _whitened(residual, estimate.whitenings)
     unit = column_scales(white)
     matters = column_norms(white) > _ROUNDING * problem.data.size * np.sqrt(len(residual))
     white = white / unit
 
-    A = problem.model.A
-    if isinstance(A, Convolution) and A.boundary != "unknown":
-        at_edges = matters & _is_large_at_edges(white.reshape(*A.grid_shape, -1))
+    if isinstance(A, Convolution):
+        at_edges = matters & contradicts_boundary(A, problem.B, white)
         estimate = estimate.doubting(
-            f"the data contradict boundary={A.boundary!r}: the residual is far larger along the edges, and x will "
+            f"the data seem to contradict boundary={A.boundary!r}: the residual is far larger along the edges, and x will "
             "ring; if b is cut from a larger scene, use boundary='unknown'",
             at_edges,
         )
         matters &= ~at_edges
+    if problem.method.lam:  # The caller's lam may leave any amount of signal in the residual.
+        return estimate
     if problem.noise == "white" and (gross := _gross_outliers(white, observed, estimate.dof) & matters).any():
         rows = listing(np.unique(np.flatnonzero(gross.any(axis=1)) % np.prod(layout.b_shape)), layout.rows)
         estimate = estimate.doubting(
@@ -95,17 +93,3 @@ def _gross_outliers(white: Array, observed: Array, dof: Array) -> Array:
         is_gross = far.sum() <= _MOST_OUTLIERS * rows[side] and power[far, side].sum() > _GROSS_SHARE * total[side]
         gross[:, side] = far & is_gross
     return gross
-
-
-def _is_large_at_edges(white: Array) -> Array:
-    """Tell for each residual on a grid, along the last axis, whether it is large at both ends of some axis."""
-    found = np.zeros(white.shape[-1], bool)
-    for axis, size in enumerate(white.shape[:-1]):
-        if size < _LEAST_EDGES * _EDGE_DEPTH:
-            continue
-        lines = abs2(np.moveaxis(white, axis, 0)).reshape(size, -1, white.shape[-1])
-        profile = lines.mean(axis=1)
-        edge = np.r_[profile[:_EDGE_DEPTH], profile[-_EDGE_DEPTH:]].mean(axis=0)
-        chance = 1 + _EDGE_STANDARD_ERRORS / np.sqrt(_EDGE_DEPTH * lines.shape[1])
-        found |= edge > max(_EDGE_EXCESS, chance) * profile[size // 4 : -size // 4].mean(axis=0)
-    return found

@@ -35,6 +35,7 @@ def test_iterated_tikhonov_is_the_iteration(system, order):
     assert_allclose(rs.solve(A, b, lam=0.1, filter=IteratedTikhonov(order)).x, x)
 
 
+@pytest.mark.filterwarnings("ignore:the units of")
 def test_truncation_is_the_pseudoinverse_with_a_cutoff(system):
     A, b = system
     assert_allclose(rs.solve(A, b, lam=0.1, filter="tsvd").x, np.linalg.pinv(A, 0.1 / np.linalg.norm(A, 2)) @ b)

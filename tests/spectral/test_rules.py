@@ -33,6 +33,7 @@ def test_rule_minimizes_its_criterion(rule, criterion):
     assert_allclose(rs.solve(A, b, rule=rule, sigma=SIGMA).lam * SIGMA, LAMS[criterion.argmin()], rtol=0.015)
 
 
+@pytest.mark.filterwarnings("ignore:the residual is not white")  # The stated noise is too large.
 def test_discrepancy_matches_the_stated_noise():
     x = rs.solve(A, b, rule="discrepancy", sigma=2 * SIGMA).x
     assert_allclose(np.linalg.norm(A @ x - b), 2 * SIGMA * np.sqrt(60), rtol=1e-6)
@@ -53,6 +54,7 @@ def test_a_discrepancy_that_cannot_be_met_is_reported():
 
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("filter", ["tikhonov", "iterated", "tsvd", rs.filters.Filter(lambda t: -np.expm1(-t) / t)])
+@pytest.mark.filterwarnings("ignore:.*all but interpolates")
 def test_every_rule_works_with_every_filter_on_several_sides(rule, filter):
     B = np.c_[b, rs.gallery.phillips(60, noise=1e-2, seed=5).b]
     both = rs.solve(A, B, rule=rule, filter=filter, sigma=SIGMA)

@@ -7,10 +7,11 @@ import numpy as np
 from regsolve._types import Array
 from regsolve.inverse._problem import Problem, Progress, silent
 from regsolve.inverse.core._estimate import Estimate
-from regsolve.inverse.core._reweighting import HARMLESS, Convergence, reweighted, solvers, with_whitening
+from regsolve.inverse.core._reweighting import HARMLESS, Convergence, quick_solve, reweighted, solvers, with_whitening
 from regsolve.inverse.noise import _counts
+from regsolve.inverse.noise._whitening import Whitening
 from regsolve.inverse.routes._dispatch import is_matrix_free
-from regsolve.spectral._choose import NO_FLOOR
+from regsolve.spectral._choose import NO_FLOOR, Method
 
 #: Where lam is chosen, an expected count may be negative by this share of the first floor before its floor is lowered.
 _TOLERATED = 1e-2
@@ -18,6 +19,8 @@ _TOLERATED = 1e-2
 _IMPOSSIBLE = 0.5
 #: The counts are said to scatter too much from this factor in variance, if that is also so many standard errors.
 _OVERDISPERSED, _STANDARD_ERRORS = 2.0, 5.0
+#: The prior may follow the brightness if that varies by this factor, and does so if the score gains the second number.
+_LEAST_CONTRAST, _DECISIVE = 3.0, 10.0
 
 
 def poisson_estimate(problem: Problem, *, start: Estimate | None = None, progress: Progress = silent) -> Estimate:
@@ -28,6 +31,8 @@ def poisson_estimate(problem: Problem, *, start: Estimate | None = None, progres
     first_floor, lowest = _counts.floor_range(b, observed)
     floors = np.where(b > 0, lowest, first_floor)
     problem = problem.with_model(whitening=replace(model.whitening, is_stated=True))
+    if model.prior.is_white and not is_given:
+        problem = _with_the_better_prior(problem, observed, first_floor)
     mean = _counts.first_mean(b, observed)
     if start is not None and np.all((earlier := model.apply(start.X)[:, 0])[b > 0] > 0):
         mean = earlier
@@ -55,8 +60,35 @@ def poisson_estimate(problem: Problem, *, start: Estimate | None = None, progres
                 break
 
     _require_possible(b, fitted, observed, first_floor)
+    if problem.model.prior.units is not None:
+        found = found.noting("prior", "its variance follows the back-projected counts")
     found = convergence.judged(with_whitening(found, weighted), "poisson")
     return _with_dispersion_checked(found, b[observed], fitted[observed], weights[observed], first_floor)
+
+
+def _with_the_better_prior(problem: Problem, observed: Array, floor: float) -> Problem:
+    """Let the score choose between the white prior and one whose variance follows the brightness of x.
+
+    The weights make A see bright unknowns faintly, and the family (A'A)^p would then expect them to be small. A
+    variance in proportion to the back-projected counts undoes that. It needs a non-negative A, as counts usually have.
+    """
+    model, penalized = problem.model, problem.model.prior.penalized
+    A = replace(model, whitening=Whitening()).products
+    seen, row_sums = A.backward(observed * 1.0), A.forward(np.ones(A.shape[1]))
+    if seen[penalized].min(initial=1) <= 0 or row_sums.min() <= 0:
+        return problem
+    brightness = A.backward(observed * (problem.B[:, 0] + floor)) / np.where(seen > 0, seen, np.inf)
+    shown = brightness[penalized]
+    if not shown.size or shown.min() <= 0 or shown.max() < _LEAST_CONTRAST * shown.min():
+        return problem
+    variances = np.maximum(A.forward(brightness) / row_sums, floor)
+    following = problem.with_model(prior=replace(model.prior, units=np.sqrt(shown.mean() / shown)))
+
+    def score(candidate: Problem) -> float:
+        free = replace(candidate, method=Method(p=problem.method.p), region=None)
+        return float(quick_solve(reweighted(free, variances, model.observations)).posterior.score()[0])
+
+    return following if score(following) < score(problem) - _DECISIVE else problem
 
 
 def _misses_the_known_noise(found: Estimate) -> bool:

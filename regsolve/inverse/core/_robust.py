@@ -12,14 +12,14 @@ import numpy as np
 from regsolve._types import EPS, TINY, Array
 from regsolve.inverse._problem import Problem, Progress, silent
 from regsolve.inverse.core._estimate import Estimate
-from regsolve.inverse.core._reweighting import HARMLESS, Convergence, quick_solve, reweighted, solvers, with_whitening
+from regsolve.inverse.core._reweighting import Convergence, quick_solve, reweighted, solvers, with_whitening
 from regsolve.inverse.noise._outliers import DISCOUNTED, core_weights, robust_scale, student_weights
 from regsolve.linalg._svd import abs2
 
 #: Residuals under this share of the data are rounding, however much smaller the others are.
 _ROUNDING = 1e3 * EPS
-#: Student's weights get at most so many rounds.
-_STUDENT_ROUNDS = 25
+#: Student's weights get at most so many rounds, and need to settle only to this change, which is one error bar.
+_STUDENT_ROUNDS, _ROUGHLY = 25, 1.0
 #: No weight falls below this, so that a row can come back.
 _LEAST_WEIGHT = 1e-200
 
@@ -36,37 +36,31 @@ def robust_estimate(problem: Problem, *, repeats: Array | None = None, progress:
         with np.errstate(divide="ignore"):
             return reweighted(problem, 1 / (times * weights), float(counted @ weights))
 
-    def residual(found: Estimate) -> Array:
-        return (problem.B - model.apply(found.X))[:, 0] / deviations
-
-    def weights_for(found: Estimate, rule: Callable[[Array], Array]) -> tuple[Array, float]:
-        left = residual(found)
-        scale = max(robust_scale(left, counted, found.dof[0]), rounding)
+    def reweigh(found: Estimate, weights: Array, rule: Callable[[Array], Array]) -> tuple[Array, float]:
+        """Return the weights that the residual calls for, and a bound on the change that they will make."""
+        residual = (problem.B - model.apply(found.X))[:, 0] / deviations
+        scale = max(robust_scale(residual, counted, found.dof[0]), rounding)
         with np.errstate(over="ignore"):
-            return np.maximum(rule(left / scale), _LEAST_WEIGHT), scale
+            new = np.maximum(rule(residual / scale), _LEAST_WEIGHT)
+            change = float(counted @ abs2((new - weights) * residual / scale)) / max(found.dof[0], 1)
+        progress(f"robust  scale {scale:.3e}  discounted {np.sum(new < DISCOUNTED)}  change {np.sqrt(change):.1e}")
+        return new, change
 
-    def change(before: Estimate, after: Estimate, weights: Array, scale: float) -> float:
-        with np.errstate(over="ignore"):
-            moved = counted * weights @ abs2((residual(after) - residual(before)) / scale) / max(after.dof[0], 1)
-        progress(f"robust  scale {scale:.3e}  discounted {np.sum(weights < DISCOUNTED)}  change {np.sqrt(moved):.1e}")
-        return float(moved)
-
-    found = quick_solve(weighted(np.ones(len(times))))
+    weights, found = np.ones(len(times)), None
     for _ in range(_STUDENT_ROUNDS):
-        weights, scale = weights_for(found, student_weights)
-        before, found = found, quick_solve(weighted(weights).with_model(observations=counted.sum()), start=found)
-        if change(before, found, weights, scale) <= HARMLESS:
+        found = quick_solve(weighted(weights).with_model(observations=counted.sum()), start=found)
+        weights, change = reweigh(found, weights, student_weights)
+        if change <= _ROUGHLY:
             break
+    assert found is not None
+    new_weights, _ = reweigh(found, weights, core_weights)
 
     for solve in solvers(problem):
-        convergence = Convergence(problem, exact=False)
-        new_weights, scale = weights_for(found, core_weights)
-        while True:
+        convergence, has_ended = Convergence(problem, exact=False), False
+        while not has_ended:
             weights = new_weights
-            before, found = found, solve(weighted(weights), start=found)
-            new_weights, scale = weights_for(found, core_weights)
-            is_fixed_point = np.array_equal(weights, new_weights)
-            if convergence.ends_with(0.0 if is_fixed_point else change(before, found, weights, scale)):
-                break
+            found = solve(weighted(weights), start=found)
+            new_weights, change = reweigh(found, weights, core_weights)
+            has_ended = convergence.ends_with(change)
     found = replace(with_whitening(found, weighted(weights)), robust_weights=weights[:, None])
     return convergence.judged(found, "robust")

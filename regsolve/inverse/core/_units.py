@@ -42,7 +42,8 @@ def with_units_weighed(
     if evidence < -_DECISIVE:
         return problem, found
     rival = linear_estimate(scaled, scaled_form)
-    held_back = _held_back(problem, found, rival, units)
+    knows_the_noise = (rival.lam > 0) | bool(scaled_form.spectrum.spare_rows)
+    held_back = _held_back(problem, found, rival, units) & knows_the_noise
     if method.lam is None and (prior.is_white or prior.auto) and (evidence > _DECISIVE or held_back.any()):
         selection = found.selection and found.selection.with_candidate(SCALED, evidence, wins=True)
         rival = rival.noting("columns", "scaled to one length, since their sizes look like units")

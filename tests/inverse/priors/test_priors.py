@@ -69,6 +69,7 @@ def test_the_null_space_is_not_penalized_by_any_rule(rule, filter):
     assert_allclose(shifted.x - line, rs.solve(problem.A, problem.b, **options).x, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:lam is at the upper edge", "ignore:the data show no noise floor")
 def test_data_in_the_null_space_alone():
     t = np.linspace(0, 1, 40)
     assert_allclose(rs.solve(np.eye(40), 3 - t, penalty=2).x, 3 - t)
