@@ -40,14 +40,14 @@ def examined(problem: Problem, layout: Layout, estimate: Estimate, residual: Arr
     if isinstance(A, Convolution):
         at_edges = matters & contradicts_boundary(A, problem.B, white)
         estimate = estimate.doubting(
-            f"the data seem to contradict boundary={A.boundary!r}: the residual is far larger along the edges, and x will "
-            "ring; if b is cut from a larger scene, use boundary='unknown'",
+            f"the data seem to contradict boundary={A.boundary!r}: the residual is far larger along the edges, and "
+            "x will ring; if b is cut from a larger scene, use boundary='unknown'",
             at_edges,
         )
         matters &= ~at_edges
     if problem.method.lam:  # The caller's lam may leave any amount of signal in the residual.
         return estimate
-    if problem.noise == "white" and (gross := _gross_outliers(white, observed, estimate.dof) & matters).any():
+    if problem.noise == "white" and (gross := gross_outliers(white, observed, estimate.dof) & matters).any():
         rows = listing(np.unique(np.flatnonzero(gross.any(axis=1)) % np.prod(layout.b_shape)), layout.rows)
         estimate = estimate.doubting(
             f"some rows ({rows}) lie far outside the scatter of the others, and distort the fit; "
@@ -81,7 +81,7 @@ def _not_white(problem: Problem) -> str:
     return f"{_NOT_WHITE}; {', or '.join(remedies) or 'check A'}"
 
 
-def _gross_outliers(white: Array, observed: Array, dof: Array) -> Array:
+def gross_outliers(white: Array, observed: Array, dof: Array) -> Array:
     """Return a mask of the entries that are gross outliers."""
     power, rows = abs2(white), observed.sum(axis=0)
     total, gross = power.sum(axis=0), np.zeros(white.shape, bool)
