@@ -4,6 +4,8 @@ from regsolve.inverse._problem import Problem, Progress, silent
 from regsolve.inverse.core._constrained import constrained_estimate
 from regsolve.inverse.core._estimate import Estimate
 from regsolve.inverse.core._gaussian import NO_FACTORS, KeptFactors, gaussian_estimate
+from regsolve.inverse.core._sparse_auto import with_sparse_priors_weighed
+from regsolve.inverse.core._sparse_routes import sparse_estimate
 from regsolve.inverse.routes._dispatch import reduced
 
 
@@ -14,9 +16,13 @@ def inner_solve(
 
     `start` is the estimate of a nearby problem, from which searches may set out. `kept` holds factors of this model.
     """
-    return gaussian_solve(
-        problem if kept.own is not None else reduced(problem), start=start, kept=kept, progress=progress
-    )
+    problem, prior = problem if kept.own is not None else reduced(problem), problem.model.prior
+    if prior.sparse_order is None:
+        found = gaussian_solve(problem, start=start, kept=kept, progress=progress)
+        return with_sparse_priors_weighed(problem, found, start, progress) if prior.auto else found
+    if problem.method.lam == 0:  # Without a penalty its kind does not matter.
+        return gaussian_solve(problem.with_model(prior=prior.white()), progress=progress)
+    return sparse_estimate(problem, start, progress)
 
 
 def gaussian_solve(

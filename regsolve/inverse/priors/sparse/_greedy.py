@@ -1,0 +1,48 @@
+"""Forward selection: a first support, at the cost of one product with M for each feature."""
+
+import numpy as np
+
+from regsolve._types import EPS, Array
+from regsolve.inverse.priors.sparse._evidence import Regression, Support
+
+#: A squared length that was found by subtraction is uncertain by this share of what it was.
+_CANCELLATION = 100 * EPS
+
+
+def forward_selection(regression: Regression, patience: float) -> Support:
+    """Add the feature that lowers the misfit most, until the score is `patience` behind its best. Return that best."""
+    M, residual, capacity = regression.M, regression.y.copy(), min(regression.capacity, len(regression.y))
+    Q, R, along = np.zeros((capacity, len(M))), np.zeros((capacity, capacity)), np.zeros(capacity)
+    unexplained2, correlations = regression.sizes2.copy(), residual @ M
+    chosen: list[int] = []
+    best = latest = regression.weigh(np.zeros(0, int))
+    for k in range(capacity):
+        lengths2 = np.maximum(unexplained2, _CANCELLATION * regression.sizes2) + (latest.ridge**2 if k else 0)
+        is_allowed = (regression.signs * correlations >= 0) & (regression.sizes2 > 0)
+        gains = np.divide(correlations**2, lengths2, out=np.zeros(len(lengths2)), where=is_allowed)
+        gains[chosen] = 0
+        chosen.append(int(gains.argmax()))
+        R[:k, k], direction = orthogonalized(M[:, chosen[-1]], Q[:k])
+        R[k, k] = np.linalg.norm(direction)
+        if gains.max() == 0 or R[k, k] ** 2 <= _CANCELLATION**2 * regression.sizes2[chosen[-1]]:
+            break
+        Q[k] = direction / R[k, k]
+        along[k] = Q[k] @ residual
+        residual -= along[k] * Q[k]
+        overlaps = Q[k] @ M
+        unexplained2 -= overlaps**2
+        correlations -= along[k] * overlaps
+
+        latest = regression.weigh_factored(np.array(chosen), R[: k + 1, : k + 1], along[: k + 1], residual @ residual)
+        best = latest if latest.score < best.score else best
+        if latest.score > best.score + patience:
+            break
+    return best
+
+
+def orthogonalized(column: Array, Q: Array) -> tuple[Array, Array]:
+    """Return the coefficients of a column along the orthonormal rows of Q, and what is left. Two passes suffice."""
+    first = Q @ column
+    left = column - first @ Q
+    second = Q @ left
+    return first + second, left - second @ Q

@@ -1,0 +1,121 @@
+"""Supports drawn from the spike-and-slab posterior.
+
+Neighbouring columns of an ill-posed problem are nearly parallel, so a chain can settle on features that stand in for
+the true ones. Several chains therefore search first, each setting the ridge to the best for its support as it goes.
+Those that end about as well as the best one go on at its ridge, and their supports are the sample.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from regsolve._types import Array
+from regsolve.inverse.priors.sparse._evidence import Regression, Support
+from regsolve.inverse.priors.sparse._gibbs_kernels import EMPTY, Constants, State, run_sweeps
+
+#: A search has rounds of so many sweeps, and ends after the second number of rounds without progress, or the third.
+_SEARCH_SWEEPS, _IDLE_ROUNDS, _MOST_ROUNDS = 5, 3, 20
+#: A score must fall by this much to count as progress.
+_PROGRESS = 1.0
+#: So many chains search, and those within this score of the best are sampled from.
+_CHAINS, _COMPETITIVE = 6, 6.0
+#: The sample has so many sweeps, or as few as the second number where they are costly.
+_SWEEPS, _FEWEST_SWEEPS = 600, 60
+#: Chains and sweeps are cut down once the size of the support times that of M exceeds this.
+_AFFORDABLE = 4e6
+#: The state is computed afresh after so many sweeps, before rounding accumulates in it.
+_FRESH_SWEEPS = 50
+#: A state has so many empty slots, and more in proportion to a large support.
+_SPARE_SLOTS = 12
+#: Rows are compressed if M has more entries than this, by blocks of the second number, to at most the third.
+_LARGE, _BLOCK, _MOST_COMPRESSED = 100_000, 32, 160
+#: What compression drops of a typical feature is under this share of the noise in a single row.
+_NEGLIGIBLE = 0.05
+
+
+def search(regression: Regression, start: Support, rng: np.random.Generator) -> Support:
+    """Run one chain until its score stops falling, and return the best support at the end of a round."""
+    best, latest, idle = start, start, 0
+    for _ in range(_MOST_ROUNDS):
+        latest = regression.weigh(sweeps(regression, latest.indices, latest.ridge, _SEARCH_SWEEPS, rng)[-1])
+        idle = 0 if latest.score < best.score - _PROGRESS else idle + 1
+        best = latest if latest.score < best.score else best
+        if idle == _IDLE_ROUNDS:
+            break
+    return best
+
+
+def sample_supports(
+    regression: Regression, first: Support, rng: np.random.Generator, progress: Callable[[str], None]
+) -> tuple[Counter[tuple[int, ...]], Support]:
+    """Return how often each support was drawn, and the best one, which set the ridge. `first` ended a search."""
+    effort = min(1.0, _AFFORDABLE / max(len(first.indices) * regression.M.size, 1))
+    found = [first]
+    for chain in range(1, round(effort * _CHAINS)):
+        best = min(found, key=lambda support: support.score)
+        progress(f"chain {chain}  features {len(best.indices)}  score {best.score:.1f}")
+        kept = best.indices[rng.random(len(best.indices)) < 0.5 * (chain % 2)]  # Half of the best, or none, in turns.
+        found.append(search(regression, replace(regression.weigh(kept), ridge=best.ridge), rng))
+    best = min(found, key=lambda support: support.score)
+    chains = [support.indices for support in found if support.score <= best.score + _COMPETITIVE]
+
+    visits: Counter[tuple[int, ...]] = Counter()
+    wanted = max(round(effort * _SWEEPS), _FEWEST_SWEEPS)
+    while visits.total() < wanted:
+        drawn = sweeps(regression, chains.pop(0), best.ridge, min(_FRESH_SWEEPS, wanted - visits.total()), rng)
+        visits.update(tuple(indices.tolist()) for indices in drawn)
+        chains.append(drawn[-1])
+        progress(f"sweep {visits.total():4} of {wanted}  features {len(drawn[-1])}")
+    return visits, best
+
+
+def sweeps(regression: Regression, start: Array, ridge: float, count: int, rng: np.random.Generator) -> list[Array]:
+    """Return the support after each of so many Gibbs sweeps."""
+    capacity = min(regression.capacity, len(start) + len(start) // 2 + _SPARE_SLOTS)
+    model = Constants(
+        rows=float(regression.rows),
+        ridge=ridge,
+        floor=regression.floor,
+        absences=regression.absences,
+        signs=regression.signs,
+    )
+    uniforms, visited = rng.random((count, regression.M.shape[1] + 2 * capacity)), np.empty((count, capacity), np.intp)
+    run_sweeps(_state(regression, start, ridge, capacity), model, len(start), uniforms, visited)
+    return [members[members != EMPTY] for members in np.sort(visited, axis=1)]
+
+
+def _state(regression: Regression, support: Array, ridge: float, capacity: int) -> State:
+    (rows, columns), size = regression.M.shape, len(support)
+    E = np.zeros((columns + 1, rows + capacity))
+    E[:-1, :rows], E[-1, :rows] = regression.M.T, regression.y
+    Q, R = np.linalg.qr(np.vstack([regression.M[:, support], ridge * np.eye(capacity, size)]))
+    along = E @ Q
+    E -= along @ Q.T
+    H, Z, inverse = np.zeros((capacity, columns + 1)), np.zeros((capacity, rows + capacity)), np.linalg.inv(R)
+    H[:size], Z[:size] = inverse @ along.T, inverse @ Q.T
+    members, slots = np.full(capacity, EMPTY, np.intp), np.full(columns, EMPTY, np.intp)
+    members[:size], slots[support] = support, np.arange(size)
+    lengths, weights = np.einsum("ij,ij->i", E, E), np.empty(columns)
+    return State(E=E, H=H, Z=Z, lengths=lengths, products=E @ E[-1], members=members, slots=slots, weights=weights)
+
+
+def compressed(regression: Regression, ridge: float) -> Regression:
+    """Return the regression in fewer rows, if that changes no feature of size noise/ridge noticeably.
+
+    A move costs a pass over M. Chains move most where the places of the features are uncertain, which is where M has a
+    low rank at the level of the noise.
+    """
+    M, y = regression.M, regression.y
+    rng, left, basis = np.random.default_rng(0), M, np.linalg.qr(y[:, None])[0]
+    while M.size > _LARGE and basis.shape[1] + _BLOCK <= min(_MOST_COMPRESSED + 1, len(M) // 2):
+        basis = np.linalg.qr(np.hstack([basis, left @ rng.standard_normal((M.shape[1], _BLOCK))]))[0]
+        along = basis.T @ M
+        left = M - basis @ along
+        if np.einsum("ij,ij->j", left, left).max() <= (_NEGLIGIBLE * ridge) ** 2:
+            return replace(regression, M=along, y=y @ basis)
+    if len(M) > 2 * M.shape[1]:
+        R = np.asarray(np.linalg.qr(np.column_stack([M, y]), "r"))
+        return replace(regression, M=R[:, :-1], y=R[:, -1])
+    return regression
