@@ -20,12 +20,13 @@ class DaskOutcomes(Outcomes):
 
     @classmethod
     def of(cls, prior: Any, A: list[Any], G: list[Any], targets: Array, lb: Any, ub: Any) -> "DaskOutcomes":
-        """A and G are lists of blocks of rows. Any of the arrays may be in memory."""
+        """Cut the data into chunks. A and G are lists of blocks of rows, and any of the arrays may be in memory."""
         import dask
         import dask.array as da
 
         n = prior.shape[0]
-        sizes = next(part.chunks[-1] for part in (*A, *G, prior, lb, ub) if checks.is_dask(part))
+        chunks = next(part.chunks[-1] for part in (*A, *G, prior, lb, ub) if checks.is_dask(part))
+        sizes = tuple(size for size in chunks if size)  # Filtering an array can leave a chunk empty.
 
         def pieces(part: Any) -> list[Any]:
             if np.ndim(part) == 0:
@@ -48,6 +49,10 @@ class DaskOutcomes(Outcomes):
         )
         parts = zip(*rows, starts, weights, pieces(lb), pieces(ub), strict=True)
         return cls([dask.delayed(Chunk.gathered, pure=True)(*part, targets, total) for part in parts], sizes)
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
 
     def _delayed(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         import dask
@@ -72,7 +77,7 @@ class DaskOutcomes(Outcomes):
     def zeros(self) -> Any:
         import dask.array as da
 
-        return da.zeros(sum(self.sizes), chunks=(self.sizes,))
+        return da.zeros(self.size, chunks=(self.sizes,))
 
 
 def _call(function: Callable[..., Any], arguments: tuple[Any, ...], chunk: Chunk) -> Any:

@@ -14,21 +14,21 @@ from regsolve._types import Array
 
 #: Outcomes in a block, which stays in cache while everything is computed from it.
 _BLOCK = 256
-#: The line under the knee is the tangent, or steep enough to gain this much probability by u = 0.
+#: The line under the cutoff is the tangent, or steep enough to gain this much probability by u = 0.
 _LEAST_GAIN = 1e-2
 
 
 @vector_kernel
-def respond(u: Array, p: Array, lb: Array, ub: Array, entropy: bool, knee: float, x: Array, w: Array) -> float:
+def respond(u: Array, p: Array, lb: Array, ub: Array, entropy: bool, cutoff: float, x: Array, w: Array) -> float:
     """Set the probabilities x and their sensitivities w = −dx/du, and return the sum of the Lagrangian's terms.
 
-    Empty `lb` and `ub` mean no bounds. For u under `knee`, or under p where x would exceed 1, p/u is continued by a
+    Empty `lb` and `ub` mean no bounds. For u under `cutoff`, or under p where x would exceed 1, p/u is continued by a
     straight line, which makes the dual finite everywhere (Owen).
     """
     total = 0.0
     for j in range(u.size):
         low, high = (lb[j], ub[j]) if lb.size else (0.0, math.inf)
-        edge = max(knee, p[j])
+        edge = max(cutoff, p[j])
         if entropy:
             free = slope = p[j] * math.exp(-u[j]) if p[j] else 0.0
         elif u[j] >= edge:
@@ -63,9 +63,9 @@ def dense_pass(
     ub: Array,
     lam: Array,
     entropy: bool,
-    knee: float,
+    cutoff: float,
 ) -> tuple[float, Array, Array, Array]:
-    """The sum of `respond`, and Σ x c, Σ x|c| and Σ w cc', over the columns of A and G from `offset` on.
+    """Return the sum of `respond`, and Σ x c, Σ x|c| and Σ w cc', over the columns of A and G from `offset` on.
 
     `frozen`, unless it is empty, is added to the prices.
     """
@@ -84,9 +84,10 @@ def dense_pass(
                 centred[j] = row[j] - target
                 u[j] += weight * centred[j]
         stop = start + count
-        for j in range(count * (frozen.size > 0)):
-            u[j] += frozen[start + j]
-        total += respond(u[:count], p[start:stop], lb[start:stop], ub[start:stop], entropy, knee, x, w)
+        if frozen.size:
+            for j in range(count):
+                u[j] += frozen[start + j]
+        total += respond(u[:count], p[start:stop], lb[start:stop], ub[start:stop], entropy, cutoff, x, w)
         for j in range(count):
             w[j] = math.sqrt(w[j])
         for i in range(k):

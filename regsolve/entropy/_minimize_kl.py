@@ -15,7 +15,8 @@ from regsolve.entropy._distributed import DaskOutcomes
 from regsolve.entropy._dual import DualNewton, Ending
 from regsolve.entropy._outcomes import Chunk, Outcomes, joined, parse_limits
 from regsolve.entropy._views import View
-from regsolve.optimize._constraints import listed
+from regsolve.entropy._working_set import approach
+from regsolve.optimize._constraints import named
 from regsolve.optimize._monitor import MAX_ITER, Iterate, Monitor
 from regsolve.optimize._result import Certificate, Result, Status, conflict_message
 from regsolve.optimize.convex._functions import DIVERGENCES
@@ -25,7 +26,10 @@ KL_RTOL = 1e-10
 _IMPOSSIBLE = 1e-9
 #: The weights have collapsed if the effective sample size is under the first share of the prior's, or is under ten and
 #: under the second share.
-_COLLAPSED, _COLLAPSED_IF_FEW = 0.02, 0.25
+_COLLAPSED, _COLLAPSED_IF_FEW, _FEW = 0.02, 0.25, 10
+#: The rounding error of a sum of bounds.
+_SUM_ROUNDING = 1e3 * EPS
+_METHOD = "dual Newton"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -80,7 +84,7 @@ def minimize_kl(
     divergence : {"likelihood", "entropy"}
         Σ p log(p/x), or Σ x log(x/p). The second keeps the zeros of the prior; the first does not see them, and uses
         those outcomes if that helps. ``ub=0`` rules an outcome out in both.
-    constraints : list, optional
+    constraints : list, or dict from names to constraints, optional
         Comparisons of `probability` or `expectation` with numbers. They follow the rows of A and of G.
     rtol, atol, max_iter, time_limit, callback, progress
         As in `solve_qp`.
@@ -105,14 +109,14 @@ def minimize_kl(
     p = checks.lazy("prior", prior) if checks.is_dask(prior) else checks.probabilities("prior", prior)
     if p.ndim != 1:
         raise ValueError(f"prior must be a vector, but has shape {p.shape}")
-    equal, unequal = sides = [_rows(*side, len(p), labels) for side in (("A", A, "b", b), ("G", G, "h", h))]
+    equal, unequal = [_rows(*side, len(p), labels) for side in (("A", A, "b", b), ("G", G, "h", h))]
     conditions: list[tuple[str, Array]] = []
-    for k, view in enumerate(listed(constraints)):
+    for key, view in named(constraints):
         if not isinstance(view, View):
-            raise TypeError(f"constraints[{k}] must compare probability(...) or expectation(...) with a number")
-        name = view.quantity.name or f"constraints[{k}]"
+            raise TypeError(f"{key} must compare probability(...) or expectation(...) with a number")
+        name = view.quantity.name or key
         row, target, given = view.row(name, len(p), labels)
-        sides[view.sense != "=="].add(name, row, target)
+        (equal if view.sense == "==" else unequal).add(name, row, target)
         conditions += [] if given is None else [(name, given)]
     lb, ub = (align(name, side, labels, "the prior") for name, side in (("lb", lb), ("ub", ub)))
     targets, n = np.array(equal.targets + unequal.targets, float), len(p)
@@ -135,8 +139,10 @@ def minimize_kl(
     return result if lazy else replace(result, x=attach(result.x, labels, name="x"))
 
 
-@dataclass
+@dataclass(kw_only=True)
 class _Rows:
+    """The equalities or the inequalities, as blocks of rows with a target and a name for each row."""
+
     blocks: list[Matrix]
     targets: list[float]
     names: list[str]
@@ -148,11 +154,11 @@ class _Rows:
 
 
 def _rows(name: str, M: Any, side: str, values: Any, n: int, labels: Any) -> _Rows:
-    """A dense matrix is neither copied nor searched for NaN here: the first pass over it notices one."""
+    """Read A and b, or G and h. A dense matrix is not copied, nor searched for NaN: the first pass notices one."""
     checks.require_together(name, M, side, values)
     if M is None:
-        return _Rows([], [], [])
-    M = align(name, M, labels, "the prior", axis=np.ndim(M) - 1 if checks.is_pandas(M) else 1)
+        return _Rows(blocks=[], targets=[], names=[])
+    M = align(name, M, labels, "the prior", axis=1)
     rows = labels_of(M, 0) if checks.is_pandas(M) and M.ndim == 2 else None
     if checks.is_dask(M):
         M = checks.lazy(name, M[None] if M.ndim == 1 else M)
@@ -163,33 +169,43 @@ def _rows(name: str, M: Any, side: str, values: Any, n: int, labels: Any) -> _Ro
         M = checks.real_matrix(name, M, n)
     targets = checks.vector(side, align(side, values, rows, f"the rows of {name}"), M.shape[0])
     names = [f"{name}[{i}]" for i in range(M.shape[0])] if rows is None else [str(label) for label in rows]
-    return _Rows([sp.csc_array(M) if sp.issparse(M) else M], list(targets), names)
+    return _Rows(blocks=[sp.csc_array(M) if sp.issparse(M) else M], targets=list(targets), names=names)
 
 
 def solve_kl(
     outcomes: Outcomes, targets: Array, names: Sequence[str], equalities: int, entropy: bool, monitor: Monitor
 ) -> KLResult:
+    """Solve a problem that has been parsed. The first `equalities` of the `targets` are those of A."""
     survey = np.array(outcomes.map(_survey, entropy))
     least, most, crossed, bounded, prior_squares = survey.sum(axis=0)
-    solver = DualNewton(outcomes, targets, equalities, entropy, bool(bounded), monitor)
+    solver = DualNewton(
+        outcomes=outcomes,
+        targets=targets,
+        equalities=equalities,
+        entropy=entropy,
+        bounded=bool(bounded),
+        monitor=monitor,
+    )
     with np.errstate(all="ignore"):
         if not solver.start():
             outcomes.map(_require_finite)
             raise ValueError("the entries of A or G are too large: their sums overflow; rescale them")
-        if crossed or least > 1 + 1e3 * EPS or most < 1 - 1e3 * EPS:
+        if crossed or least > 1 + _SUM_ROUNDING or most < 1 - _SUM_ROUNDING:
             fault = (
                 "the bounds of an outcome leave it no probability"
                 if crossed
                 else f"the bounds allow a total probability from {least:g} to {most:g}, not 1"
             )
-            ending = Ending(solver, Status.infeasible, fault, np.zeros(len(targets)))
+            ending = Ending(solver=solver, status=Status.infeasible, message=fault, certificate=np.zeros(len(targets)))
         else:
+            if not entropy:
+                approach(solver)
             ending = solver.run()
     if ending.certificate is not None:
         return _infeasible(outcomes, ending, names, solver)
 
     solver = ending.solver
-    lam, state = solver.multipliers, (solver.point.lam, entropy, solver.knee)
+    lam, state = solver.multipliers, (solver.point.lam, entropy, solver.cutoff)
     x = solver.x() if ending.status is Status.optimal else solver.x() / solver.point.sums.moments[-1]
     distance, squares = solver.distance(), float((x * x).sum())
     z_box = solver.outcomes.vector(_bound_multipliers, *state) if bounded else outcomes.zeros()
@@ -200,7 +216,7 @@ def solve_kl(
             f"the targets force {solver.excluded} outcomes with prior mass to zero, so the likelihood distance "
             "is infinite; x minimizes the rest of it"
         )
-    if size * prior_squares < (_COLLAPSED_IF_FEW if size < 10 else _COLLAPSED):
+    if size * prior_squares < (_COLLAPSED_IF_FEW if size < _FEW else _COLLAPSED):
         doubts.append(
             f"the weights have collapsed: the effective sample size is {size:.1f}, against {1 / prior_squares:.1f} "
             "for the prior; relax the targets or cap the weights"
@@ -208,32 +224,33 @@ def solve_kl(
     y, z = lam[:equalities], lam[equalities:-1]
     active = tuple(name for name, weight in zip(names[equalities:], z, strict=True) if weight > 0)
     return KLResult(
-        x,
-        float(distance),
-        ending.status,
-        ending.message,
-        monitor.nit,
-        y,
-        z,
-        z_box,
-        solver.violation,
-        0.0,
-        solver.gap,
-        "dual Newton",
-        None,
-        tuple(doubts),
-        monitor.log,
-        float(size),
-        active,
+        x=x,
+        fun=float(distance),
+        status=ending.status,
+        message=ending.message,
+        nit=monitor.nit,
+        y=y,
+        z=z,
+        z_box=z_box,
+        primal_residual=solver.violation,
+        dual_residual=0.0,
+        gap=solver.gap,
+        method=_METHOD,
+        warnings=tuple(doubts),
+        _log=monitor.log,
+        effective_sample_size=float(size),
+        active=active,
     )
 
 
 def _infeasible(outcomes: Outcomes, ending: Ending, names: Sequence[str], solver: DualNewton) -> KLResult:
-    """Its x is the prior."""
+    """Return the result for targets that conflict, whose x is the prior."""
     weights, p = ending.certificate, solver.equalities
     assert weights is not None
     heaviest = np.argsort(-abs(weights) * solver.scale[:-1], kind="stable")[: np.count_nonzero(weights)]
-    certificate = Certificate(weights[:p], weights[p:], conflict=tuple(names[i] for i in heaviest) or ("the bounds",))
+    certificate = Certificate(
+        y=weights[:p], z=weights[p:], conflict=tuple(names[i] for i in heaviest) or ("the bounds",)
+    )
     message = (
         ending.message
         or f"no distribution{' within the bounds' * solver.bounded} meets the targets: {conflict_message(certificate)}"
@@ -241,26 +258,25 @@ def _infeasible(outcomes: Outcomes, ending: Ending, names: Sequence[str], solver
     miss = outcomes.sums(np.zeros(len(weights) + 1), True, 0.0).moments[:-1]
     violation = float(np.r_[abs(miss[:p]), miss[p:], 0].max())
     return KLResult(
-        outcomes.vector(_prior),
-        np.inf,
-        Status.infeasible,
-        message,
-        solver.monitor.nit,
-        0 * weights[:p],
-        0 * weights[p:],
-        outcomes.zeros(),
-        violation,
-        0.0,
-        np.inf,
-        "dual Newton",
-        certificate,
-        (),
-        solver.monitor.log,
+        x=outcomes.vector(_prior),
+        fun=np.inf,
+        status=Status.infeasible,
+        message=message,
+        nit=solver.monitor.nit,
+        y=0 * weights[:p],
+        z=0 * weights[p:],
+        z_box=outcomes.zeros(),
+        primal_residual=violation,
+        dual_residual=0.0,
+        gap=np.inf,
+        method=_METHOD,
+        certificate=certificate,
+        _log=solver.monitor.log,
     )
 
 
 def _survey(chunk: Chunk, entropy: bool) -> tuple[Any, ...]:
-    """The least and most total probability, crossed bounds, whether there are bounds, and Σp²."""
+    """Return the least and most total probability, crossed bounds, whether there are bounds, and Σp²."""
     zeros, squares = len(chunk.p) - np.count_nonzero(chunk.p), np.einsum("j,j", chunk.p, chunk.p)
     if not chunk.lb.size:
         return 0.0, float(len(chunk.p) - zeros * entropy), 0.0, 0.0, squares
@@ -277,8 +293,8 @@ def _prior(chunk: Chunk) -> Array:
     return chunk.p
 
 
-def _bound_multipliers(chunk: Chunk, lam: Array, entropy: bool, knee: float) -> Array:
-    x, p = chunk.probabilities(lam, entropy, knee), chunk.p
+def _bound_multipliers(chunk: Chunk, lam: Array, entropy: bool, cutoff: float) -> Array:
+    x, p = chunk.probabilities(lam, entropy, cutoff), chunk.p
     with np.errstate(all="ignore"):
         slope = np.log(x / p) if entropy else np.where(p > 0, -p / x, 0.0)
     return np.where(

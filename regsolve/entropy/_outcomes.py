@@ -17,6 +17,8 @@ from regsolve.optimize._constraints import stack
 T = TypeVar("T")
 #: Numbers in a chunk of the constraint matrix. It is fixed, so that sums do not depend on the number of threads.
 _CHUNK_ENTRIES = 2**19
+#: A chunk has at least so many outcomes, and it takes so many chunks to make threads worth starting.
+_LEAST_OUTCOMES, _WORTH_THREADS = 1024, 4
 
 
 def joined(blocks: Sequence[Matrix], n: int) -> Matrix:
@@ -24,7 +26,7 @@ def joined(blocks: Sequence[Matrix], n: int) -> Matrix:
 
 
 def parse_limits(lb: Any, ub: Any, n: int) -> tuple[Array, Array]:
-    """Both empty if there are no bounds."""
+    """Return the bounds on the probabilities, both empty if there are none."""
     if lb is None and ub is None:
         return np.zeros(0), np.zeros(0)
     return np.maximum(checks.bound("lb", lb, n, -np.inf), 0), checks.bound("ub", ub, n, np.inf)
@@ -39,7 +41,7 @@ class Sums(NamedTuple):
     H: Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Chunk:
     """The outcomes from number `first` on. They are the columns of A and G from `offset` on, which spares copies.
 
@@ -68,22 +70,23 @@ class Chunk:
         targets: Array,
         total: float,
     ) -> "Chunk":
-        """From its own blocks of rows, and its part of a prior that sums to `total`."""
-        return cls(
-            joined(A, len(p)),
-            joined(G, len(p)),
-            0,
-            first,
-            targets,
-            np.divide(p, total, dtype=float),
-            *parse_limits(lb, ub, len(p)),
-        )
+        """Build a chunk from its own blocks of rows, and its part of a prior that sums to `total`."""
+        n = len(p)
+        lb, ub = parse_limits(lb, ub, n)
+        p = np.divide(p, total, dtype=float)
+        return cls(A=joined(A, n), G=joined(G, n), offset=0, first=first, targets=targets, p=p, lb=lb, ub=ub)
+
+    def subset(self, chosen: Array) -> "Chunk":
+        """Return a copy with only some of the outcomes."""
+        A, G = (M[:, self.offset + chosen] for M in (self.A, self.G))
+        lb, ub = (self.lb[chosen], self.ub[chosen]) if self.lb.size else (self.lb, self.ub)
+        return Chunk(A=A, G=G, offset=0, first=0, targets=self.targets, p=self.p[chosen], lb=lb, ub=ub)
 
     def _window(self, M: Matrix) -> Matrix:
         return M[:, self.offset : self.offset + len(self.p)]
 
     def _dense(self) -> tuple[Array, Array, int, Array]:
-        """The leading arguments of the dense kernels. Other layouts and precisions are converted a chunk at a time."""
+        """Return the leading arguments of the dense kernels. Other layouts are converted a chunk at a time."""
         if all(M.dtype == float and M.flags.c_contiguous and M.flags.writeable for M in (self.A, self.G)):
             return self.A, self.G, self.offset, self.targets
         return (
@@ -111,32 +114,37 @@ class Chunk:
     def frozen_at(self, lam: Array) -> "Chunk":
         return replace(self, frozen=self.total_prices(lam))
 
-    def probabilities(self, lam: Array, entropy: bool, knee: float) -> Array:
-        return self.respond(self.total_prices(lam), entropy, knee)[1]
+    def probabilities(self, lam: Array, entropy: bool, cutoff: float) -> Array:
+        return self.respond(self.total_prices(lam), entropy, cutoff)[1]
 
-    def respond(self, u: Array, entropy: bool, knee: float) -> tuple[float, Array, Array]:
+    def respond(self, u: Array, entropy: bool, cutoff: float) -> tuple[float, Array, Array]:
         x, w = np.empty((2, len(u)))
-        return kernels.respond(u, self.p, self.lb, self.ub, entropy, knee, x, w), x, w
+        return kernels.respond(u, self.p, self.lb, self.ub, entropy, cutoff, x, w), x, w
 
-    def sums(self, lam: Array, entropy: bool, knee: float) -> Sums:
+    def sums(self, lam: Array, entropy: bool, cutoff: float) -> Sums:
         if not self._is_sparse:
-            return Sums(*kernels.dense_pass(*self._dense(), self.p, self.frozen, self.lb, self.ub, lam, entropy, knee))
+            return Sums(
+                *kernels.dense_pass(*self._dense(), self.p, self.frozen, self.lb, self.ub, lam, entropy, cutoff)
+            )
         # Centring would fill the matrix in, so it is done to the sums.
-        total, x, w = self.respond(self.total_prices(lam), entropy, knee)
+        total, x, w = self.respond(self.total_prices(lam), entropy, cutoff)
         C = sp.csr_array(sp.vstack([self._rows(), np.ones((1, len(x)))]))
         centre = np.eye(len(lam))
         centre[:-1, -1] = -self.targets
         return Sums(
-            total, centre @ (C @ x), abs(centre) @ (abs(C) @ x), centre @ (C.multiply(w) @ C.T).toarray() @ centre.T
+            total=total,
+            moments=centre @ (C @ x),
+            spread=abs(centre) @ (abs(C) @ x),
+            H=centre @ (C.multiply(w) @ C.T).toarray() @ centre.T,
         )
 
     def limits(self, entropy: bool) -> tuple[Array, Array]:
-        """The least and the most probability of each outcome; the entropy allows none where the prior has none."""
+        """Return the least and most probability of each outcome. The entropy allows none where the prior has none."""
         lb, ub = (self.lb, np.minimum(self.ub, 1)) if self.lb.size else (np.zeros(len(self.p)), np.ones(len(self.p)))
         return lb, np.where(self.p > 0, ub, 0) if entropy else ub
 
     def without(self, excluded: Array) -> "Chunk":
-        """With some outcomes held at probability zero."""
+        """Return the chunk with some outcomes held at probability zero."""
         lb, ub = (self.lb, self.ub) if self.lb.size else (np.zeros(len(self.p)), np.full(len(self.p), np.inf))
         return replace(
             self, p=np.where(excluded, 0.0, self.p), lb=lb, ub=np.where(excluded, 0.0, ub), frozen=np.zeros(0)
@@ -152,19 +160,29 @@ class Outcomes:
     @classmethod
     def split(cls, A: Matrix, G: Matrix, targets: Array, p: Array, lb: Array, ub: Array) -> "Outcomes":
         sparse = sp.issparse(A) or sp.issparse(G)
-        size = len(p) if sparse else max(_CHUNK_ENTRIES // (len(targets) + 1), 1024)
+        size = len(p) if sparse else max(_CHUNK_ENTRIES // (len(targets) + 1), _LEAST_OUTCOMES)
+        parts = (slice(j, j + size) for j in range(0, len(p), size))
         return cls(
-            [Chunk(A, G, j, j, targets, *(v[j : j + size] for v in (p, lb, ub))) for j in range(0, len(p), size)]
+            [
+                Chunk(
+                    A=A, G=G, offset=part.start, first=part.start, targets=targets, p=p[part], lb=lb[part], ub=ub[part]
+                )
+                for part in parts
+            ]
         )
+
+    @property
+    def size(self) -> int:
+        return sum(len(chunk.p) for chunk in self.chunks)
 
     def map(self, function: Callable[..., T], *arguments: Any) -> list[T]:
         def apply(chunk: Chunk) -> T:
             with np.errstate(all="ignore"):
                 return function(chunk, *arguments)
 
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        if len(self.chunks) < 4:
+        if len(self.chunks) < _WORTH_THREADS:
             return [apply(chunk) for chunk in self.chunks]
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         with ThreadPoolExecutor(cores) as pool:
             return list(pool.map(apply, self.chunks))
 
@@ -172,11 +190,13 @@ class Outcomes:
         return Outcomes(self.map(function, *arguments))
 
     def vector(self, function: Callable[..., Array], *arguments: Any) -> Any:
-        """A value for each outcome."""
+        """Return the value that `function` gives each outcome."""
         return np.concatenate(self.map(function, *arguments))
 
     def zeros(self) -> Any:
-        return np.zeros(sum(len(chunk.p) for chunk in self.chunks))
+        return np.zeros(self.size)
 
-    def sums(self, lam: Array, entropy: bool, knee: float) -> Sums:
-        return Sums(*(np.sum(part, axis=0) for part in zip(*self.map(Chunk.sums, lam, entropy, knee), strict=True)))
+    def sums(self, lam: Array, entropy: bool, cutoff: float) -> Sums:
+        if len(self.chunks) == 1:
+            return self.map(Chunk.sums, lam, entropy, cutoff)[0]
+        return Sums(*(np.sum(part, axis=0) for part in zip(*self.map(Chunk.sums, lam, entropy, cutoff), strict=True)))

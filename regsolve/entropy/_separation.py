@@ -6,7 +6,7 @@ exactly 0, the targets are on the boundary of the possible, and the outcomes it 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,9 +19,12 @@ _CONFLICT, _ZERO = 1e-10, 1e-13
 _OFF_BOUNDARY = 1e-7
 #: The threshold of the most favourable distribution is narrowed this many times, to one of so many bins.
 _ROUNDS, _BINS = 4, 1024
+#: From a certificate, weights under this share of the heaviest are dropped together, and so many others one by one.
+_NEGLIGIBLE, _DROPPED_SINGLY = 1e-6, 30
 
 
-class Separation(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Separation:
     """Σ xv is at least `least`, where x fills the outcomes with v under `threshold`. `size` is that of v."""
 
     direction: Array
@@ -43,18 +46,19 @@ class Separation(NamedTuple):
 
 
 def separation(outcomes: Outcomes, weights: Array, least_size: float, entropy: bool, bounded: bool) -> Separation:
-    """`least_size` is that of the terms of v, which may cancel."""
+    """Find the least Σ xv for these weights. `least_size` is the size of the terms of v, which may cancel."""
     direction = np.r_[weights, 0.0]
     ranges = np.array(outcomes.map(_range, direction, entropy))
     low, high = ranges[:, 0].min(), ranges[:, 1].max()
     size = max(abs(low), abs(high), least_size)
     if not bounded or not low < high:
-        return Separation(direction, low, low, size)
+        return Separation(direction=direction, least=low, threshold=low, size=size)
     for _ in range(_ROUNDS):
         filled = np.sum(outcomes.map(_capacity, direction, entropy, low, high), axis=0).cumsum()
         first = min(int(np.searchsorted(filled[1:], 1 - _ZERO)), _BINS - 1)
         low, high = low + (high - low) * np.array([first, first + 1]) / _BINS
-    return Separation(direction, low + sum(outcomes.map(_lagrangian, direction, entropy, low)), low, size)
+    least = low + sum(outcomes.map(_lagrangian, direction, entropy, low))
+    return Separation(direction=direction, least=least, threshold=low, size=size)
 
 
 def _range(chunk: Chunk, direction: Array, entropy: bool) -> tuple[float, float]:
@@ -63,7 +67,7 @@ def _range(chunk: Chunk, direction: Array, entropy: bool) -> tuple[float, float]
 
 
 def _capacity(chunk: Chunk, direction: Array, entropy: bool, low: float, high: float) -> Array:
-    """The probability placed before any bin is opened, then what each bin of v can take."""
+    """Return the probability placed before any bin is opened, then what each bin of v can take."""
     v, (lb, ub) = chunk.prices(direction), chunk.limits(entropy)
     bins = np.floor(np.nan_to_num((v - low) / (high - low)).clip(-1, 2) * _BINS).astype(int).clip(-1, _BINS) + 1
     capacity = np.bincount(bins, ub - lb, _BINS + 2)[:-1]
@@ -77,13 +81,13 @@ def _lagrangian(chunk: Chunk, direction: Array, entropy: bool, threshold: float)
 
 
 def fewest(test: Callable[[Array], Separation], weights: Array, scale: Array) -> Array:
-    """The certificate without the constraints that it can do without: the heaviest one alone, or less each lightest."""
+    """Drop from a certificate the constraints that it can do without: all but the heaviest, or else the lightest."""
     order = np.argsort(abs(weights) * scale)
     order = order[weights[order] != 0]
     for dropped in [
         order[:-1],
-        order[abs(weights * scale)[order] < 1e-6 * abs(weights * scale).max()],
-        *order[:30, None],
+        order[abs(weights * scale)[order] < _NEGLIGIBLE * abs(weights * scale).max()],
+        *order[:_DROPPED_SINGLY, None],
     ]:
         trial = weights.copy()
         trial[dropped] = 0

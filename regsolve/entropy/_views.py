@@ -22,7 +22,10 @@ class View:
         raise TypeError("a constraint has no truth value; write low <= quantity <= high as two constraints")
 
     def row(self, name: str, n: int, labels: Any) -> tuple[Array, float, Array | None]:
-        """a and b of a'x = b or a'x ≤ b, and the condition B. E[v | B] = t is linear in x as E[(v − t)·1_B] = 0."""
+        """Return a and b of a'x = b or a'x ≤ b, and the condition B.
+
+        E[v | B] = t is linear in x when it is written as E[(v − t)·1_B] = 0.
+        """
         values, given = (align(name, part, labels, "the prior") for part in (self.quantity.values, self.quantity.given))
         a, b = _indicator(name, values, n) if self.quantity.is_event else checks.vector(name, values, n), self.target
         if given is not None:
@@ -100,7 +103,8 @@ def kl_closed_form(prior: Any, events: Any, targets: Any) -> Labelled:
     masks = checks.densify(
         "events", checks.real_matrix("events", align("events", events, labels, "the prior", 1), len(p))
     )
-    r = checks.vector("targets", targets, len(masks))
+    rows = labels_of(events, 0) if np.ndim(events) == 2 else None
+    r = checks.vector("targets", align("targets", targets, rows, "the rows of events"), len(masks))
     for k, mask in enumerate(masks):
         _indicator(f"events[{k}]", mask, len(p))
     if (cover := masks.sum(axis=0)).max() > 1:

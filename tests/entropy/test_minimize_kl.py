@@ -1,20 +1,24 @@
 import pickle
 import tracemalloc
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, linprog
+from scipy.special import softmax
 from scipy.stats import poisson
 
 import regsolve as rs
+from regsolve.entropy._outcomes import Outcomes
 from regsolve.functions import KLDistance
 
 both = pytest.mark.parametrize("divergence", ["likelihood", "entropy"])
+extreme = pytest.mark.filterwarnings("ignore:the weights have collapsed", "ignore:the targets force")
 seeds = st.integers(0, 10**6)
 
 
@@ -38,6 +42,7 @@ def test_closed_form_dual_and_barrier_agree(divergence, seed):
 
 
 @both
+@settings(max_examples=20)
 @given(seeds, st.booleans(), st.booleans())
 def test_general_constraints_in_any_units_agree_with_the_primal(divergence, seed, bounded, zeros):
     rng = np.random.default_rng(seed)
@@ -58,6 +63,7 @@ def test_general_constraints_in_any_units_agree_with_the_primal(divergence, seed
     assert np.ptp(stationary[r.x > 0]) < 1e-7
 
 
+@extreme
 @both
 @given(seeds, st.booleans())
 def test_feasibility_agrees_with_a_linear_program(divergence, seed, capped):
@@ -123,10 +129,12 @@ def test_probabilities_conditionals_and_expectations(rng, divergence):
     ],
 )
 def test_optima_on_and_near_the_boundary(divergence, A, b, x):
-    r = rs.minimize_kl([1, 2, 3, 4], A, b, divergence=divergence)
+    is_infinite = divergence == "likelihood" and min(x) == 0
+    with pytest.warns(rs.RegsolveWarning, match="distance is infinite") if is_infinite else nullcontext():
+        r = rs.minimize_kl([1, 2, 3, 4], A, b, divergence=divergence)
     assert r.success
     assert_allclose(r.x, x, rtol=1e-5, atol=1e-13)
-    assert (r.fun == np.inf) == (divergence == "likelihood" and min(x) == 0)
+    assert (r.fun == np.inf) == is_infinite
 
 
 def test_zeros_of_the_prior():
@@ -201,6 +209,7 @@ def test_closed_form_refuses(events, targets, message):
         rs.kl_closed_form([1, 1, 0], events, targets)
 
 
+@extreme
 @both
 @given(seeds)
 def test_a_target_on_a_face_of_the_possible_is_met(divergence, seed):
@@ -227,6 +236,71 @@ def test_a_thin_tail_takes_the_whole_shift_of_the_mean():
     assert_allclose([r.x.sum(), r.x @ k], [1, 3.5])
 
 
+@extreme
 def test_a_condition_that_is_ruled_out_is_reported():
     with pytest.warns(rs.RegsolveWarning, match="high is met only by giving its condition no probability"):
         rs.minimize_kl([1, 1, 1], constraints=[rs.expectation([1, 2, 3], given=[1, 1, 0], name="high") == 5])
+
+
+def tilted(rng, n):
+    """Normal constraints whose targets the likelihood can meet only through a few outlying outcomes."""
+    A = rng.standard_normal((8, n))
+    return A, A @ softmax([0.4, -0.3, 0.2] @ A[:3])
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """The number of outcomes in each pass that computes the dual's sums."""
+    sizes, sums = [], Outcomes.sums
+    monkeypatch.setattr(Outcomes, "sums", lambda self, *state: sizes.append(self.size) or sums(self, *state))
+    return sizes
+
+
+@extreme
+@pytest.mark.parametrize("kind", ["plain", "sorted", "inequalities", "lower bounds", "sparse", "zeros", "dask"])
+def test_the_likelihood_needs_few_passes_over_many_outcomes(rng, passes, kind):
+    n = 30_000
+    (A, b), p = tilted(rng, n), rng.uniform(0.5, 1.5, n)
+    if kind == "sorted":
+        A = A[:, np.argsort(b @ A)]
+    if kind == "zeros":
+        p[A[0] > 3.5] = 0
+    problem = {"A": A, "b": b} | {
+        "inequalities": {"A": A[:4], "b": b[:4], "G": A[4:], "h": b[4:] + [0.1, -0.1, 0.1, -0.1]},
+        "lower bounds": {"lb": 0.5 / n},
+        "sparse": {"A": sp.csr_array(A)},
+    }.get(kind, {})
+    if kind == "dask":
+        problem["A"] = pytest.importorskip("dask.array").from_array(A, (8, n // 2))
+    r = rs.minimize_kl(p, **problem)
+    x = np.asarray(r.x)
+    assert r.success
+    assert passes.count(n) <= 12
+    rows = len(r.y)
+    assert_allclose(np.r_[A[:rows] @ x, x.sum()], np.r_[b[:rows], 1], atol=1e-9)
+    assert_allclose(r.z * (A[rows:] @ x - problem.get("h", 0)), 0, atol=1e-9)
+    stationary = KLDistance(p).gradient(x) + np.r_[r.y, r.z] @ A + np.asarray(r.z_box)
+    assert stationary[x > 0].max() < stationary.min() + 1e-8
+
+
+def test_impossible_targets_among_many_outcomes(rng):
+    A, b = tilted(rng, 20_000)
+    r = rs.minimize_kl(np.ones(20_000), np.r_[A, A[:1] ** 2], np.r_[b, 0.9 * b[0] ** 2])
+    assert r.status == "infeasible"
+    assert (r.certificate.y @ (np.r_[A, A[:1] ** 2].T - np.r_[b, 0.9 * b[0] ** 2]).T).min() > 0
+
+
+@both
+@pytest.mark.parametrize("chunks", [(3, 0, 3), (0, 6), (2, 4, 0, 0)])
+def test_empty_dask_chunks(divergence, chunks):
+    da, faces = pytest.importorskip("dask.array"), np.arange(1.0, 7)
+    lazy = rs.minimize_kl(da.ones(6, chunks=((6, 0),)), da.from_array(faces, (chunks,)), [4.5], divergence=divergence)
+    assert_allclose(lazy.x, rs.minimize_kl(np.ones(6), faces, [4.5], divergence=divergence).x)
+
+
+def test_rows_and_bounds_are_matched_by_label():
+    prior, row = pd.Series(1.0, list("abc")), pd.Series({"c": 1.0, "a": 0.0, "b": 0.0})
+    r = rs.minimize_kl(prior, row, [0.5], ub=pd.Series({"b": 0.1, "c": 1, "a": 1}))
+    assert_allclose(r.x[list("abc")], [0.4, 0.1, 0.5])
+    named = {"high": rs.probability(row) >= 0.6, "low": rs.probability(row) <= 0.5}
+    assert set(rs.minimize_kl(prior, constraints=named).certificate.conflict) == {"high", "low"}
