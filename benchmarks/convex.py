@@ -79,6 +79,37 @@ def smooth():
         smooth_row(n)
 
 
+def derivative_free_programs(n):
+    """Programs as they are usually written for SLSQP."""
+    rng = np.random.default_rng(1)
+    S, A, cost = np.cov(rng.standard_normal((n, 6 * n))), rng.standard_normal((4 * n, n)), rng.standard_normal(n)
+    simplex = {"x0": np.full(n, 1 / n), "bounds": [(1e-12, 1)] * n}
+    simplex["constraints"] = {"type": "eq", "fun": lambda x: x.sum() - 1}
+    return {
+        "Least variance": (lambda x: x @ S @ x, simplex),
+        "Most entropy": (lambda x: x @ (np.log(x) + cost), simplex),
+        "Logistic regression": (lambda x: np.logaddexp(0, A @ x).sum(), {"x0": np.zeros(n)}),
+    }
+
+
+def derivative_free_row(name, fun, program):
+    def run(**method):
+        return scipy.optimize.minimize(fun, **program, **method)
+
+    (ours, peer), (found, other) = race(
+        lambda: run(method=rs.scipy_method), lambda: run(method="SLSQP", tol=1e-14, options={"maxiter": 1000})
+    )
+    excess = f"{(other.fun - found.fun) / abs(found.fun):.0e}"
+    row(name, len(found.x), seconds(ours), ratio(peer / ours), found.nfev, other.nfev, excess)
+
+
+def derivative_free(sizes=(10, 50, 200)):
+    header("Program", "n", "`scipy_method`", "SLSQP", "Values", "SLSQP's values", "SLSQP's excess objective")
+    for n in sizes:
+        for name, (fun, program) in derivative_free_programs(n).items():
+            derivative_free_row(name, fun, program)
+
+
 def by_cvxpy(A, b):
     x = cvxpy.Variable(A.shape[1])
     try:
@@ -134,4 +165,4 @@ def kl():
 
 
 if __name__ == "__main__":
-    main(smooth, kl)
+    main(smooth, derivative_free, kl)

@@ -18,6 +18,8 @@ _LINEARITY = 1e-10
 _LINEARITY_TESTS = 3
 #: A coefficient is measured again, with a longer step, if its step changed the terms by under this share.
 _FAINT = 1e-3
+#: The noise of all the differences that make a linear model adds up to at most this many times that of one value.
+_NOISE_MARGIN = 100.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,13 +125,15 @@ def _linear_model(function: Smooth, rows: Array, x: Array) -> tuple[Array, Array
     low, high = np.maximum(x - lengths, lb), np.minimum(x + lengths, ub)
     for point in low + (high - low) * np.random.default_rng(0).random((_LINEARITY_TESTS, len(x))):
         error = abs(function.values(point)[rows] - value - M @ (point - x))
-        if not np.all(error <= _LINEARITY * (terms + abs(M) @ abs(point - x))):
-            raise not_linear(function)
+        require_linear(function, point, rows, error - _LINEARITY * (terms + abs(M) @ abs(point - x)))
     return M, value - M @ x
 
 
-def not_linear(function: Smooth) -> ValueError:
-    return ValueError(
+def require_linear(function: Smooth, x: Array, rows: Array, excess: Array) -> None:
+    """Raise if some rows are off their linear model at x, by an `excess` that the function's noise does not explain."""
+    if np.all(excess <= 0) or np.all(excess <= _NOISE_MARGIN * function.differenced(x).noise[rows]):
+        return
+    raise ValueError(
         f"{function.name} is an equality but is not linear{'' if function.jac is None else ', or its jac is wrong'}; "
         "only linear equalities keep a problem convex"
     )

@@ -1,4 +1,7 @@
-"""Negative curvature in a Hessian: an error if the function's values confirm it, and otherwise rounding to remove."""
+"""Checks of what the methods assume of a function: that it is convex, and that it is smooth at the solution.
+
+Negative curvature in a Hessian is an error if the function's values confirm it, and otherwise rounding to remove.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +21,10 @@ _CURVATURE_NOISE = 1e-6
 _CONFIRMED = 1e3
 #: The share of the size of x over which that difference is taken, unless the bounds leave less room.
 _PROBE = 1e-3
+#: A kink is looked for within the first share of each variable, or the second share of the size of x.
+_NEAR_KINK, _LEAST_REACH = 1e-6, 1e-11
+#: A fourfold step multiplies a second difference by 16 if the function is smooth, and by between these at a kink.
+_KINK_GROWTH = (3.0, 8.0)
 
 
 def convex_part(function: Smooth, x: Array, weights: Array, H: Matrix) -> Matrix:
@@ -59,3 +66,20 @@ def _refuse_if_confirmed(function: Smooth, x: Array, weights: Array, step: Array
             f"the Hessian of {function.name} shows negative curvature at x = {where}, so that function "
             "is not convex or its Hessian is wrong; try check_derivatives"
         )
+
+
+def has_kink(function: Smooth, x: Array, weights: Array, length: float) -> bool:
+    """Say whether the slope of the weighted values jumps at x, whose size is `length`.
+
+    Differences across a kink give a huge curvature, beside which any gradient would pass for small.
+    """
+    lb, ub = function.box
+    reach = np.maximum(_NEAR_KINK * abs(x), _LEAST_REACH * length) * np.random.default_rng(0).uniform(-1, 1, len(x))
+    step = np.where(16 * abs(reach) < np.minimum(x - lb, ub - x), reach, 0.0)
+    here = function.values(x)
+    second = np.array(
+        [weights @ (function.values(x + k * step) + function.values(x - k * step) - 2 * here) for k in (1, 4, 16)]
+    )
+    noise = EPS * abs(weights) @ (abs(here) + abs(function.jacobian(x)) @ abs(x))
+    growth = second[1:] / second[:-1]
+    return bool(second[0] > _CONFIRMED * noise and np.all((_KINK_GROWTH[0] < growth) & (growth < _KINK_GROWTH[1])))

@@ -9,7 +9,7 @@ from regsolve import _checks as checks
 from regsolve._labels import labels_of
 from regsolve._types import TINY, Array
 from regsolve.optimize._constraints import parse_bounds
-from regsolve.optimize.convex._differences import Derivatives, FiniteDifferences
+from regsolve.optimize.convex._differences import FiniteDifferences, VectorFunction
 from regsolve.optimize.convex._smooth import Smooth
 
 #: An entry is wrong if it is off by this share of itself, beyond the second multiple of the differences' own rounding.
@@ -48,25 +48,28 @@ def check_derivatives(
         raise ValueError("give jac: there is no gradient to check, and a Hessian is checked against the gradient")
     with np.errstate(all="ignore"):
         function.start_at(x)
-        gradient_error, fault = _compare("gradient", function.jacobian(x), function.differenced(x), lb < ub)
+        gradient_error, fault = _compare("gradient", function.jacobian(x), function.values, x, lb, ub)
         hessian_error = None
         if function.hess is not None and fault is None:
             H = checks.densify("the Hessian", function.given_hessian(x, one))
-            differenced = FiniteDifferences(lb, ub).at(lambda u: function.gradient_in_domain(u, one), x)
-            hessian_error, fault = _compare("Hessian", H, differenced, lb < ub)
+            hessian_error, fault = _compare("Hessian", H, lambda u: function.gradient_in_domain(u, one), x, lb, ub)
     message = fault or "the derivatives agree with finite differences"
     return DerivativeCheck(
         ok=fault is None, gradient_error=gradient_error, hessian_error=hessian_error, message=message
     )
 
 
-def _compare(name: str, given: Array, differenced: Derivatives, free: Array) -> tuple[float, str | None]:
+def _compare(
+    name: str, given: Array, primitive: VectorFunction, x: Array, lb: Array, ub: Array
+) -> tuple[float, str | None]:
     """Return the largest relative error in the columns of free variables, and a message if an entry is wrong."""
-    expected = differenced.jacobian
+    differences = FiniteDifferences(lb, ub)
+    found = differences.at(primitive, x)
+    expected, uncertainty = found.jacobian, _MARGIN * found.jacobian_error + differences.truncation(primitive, found)
     if not np.isfinite(expected).all():
         raise ValueError(f"the {name} cannot be checked at x0, which is on the edge of the domain; move it inside")
-    error = np.where(free, np.nan_to_num(abs(given - expected), nan=np.inf), 0.0)
-    excess = error / (_MARGIN * differenced.jacobian_error + _TOLERANCE * abs(expected) + TINY)
+    error = np.where(lb < ub, np.nan_to_num(abs(given - expected), nan=np.inf), 0.0)
+    excess = error / (np.nan_to_num(uncertainty) + _TOLERANCE * abs(expected) + TINY)
     i, j = np.unravel_index(excess.argmax(), excess.shape)
     entry = f"[{j}]" if name == "gradient" else f"[{i}, {j}]"
     fault = f"its entry {entry} is {given[i, j]:.6g}, but finite differences give {expected[i, j]:.6g}"

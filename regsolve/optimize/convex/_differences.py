@@ -13,6 +13,7 @@ truncation prevails. It is kept until the curvature or the size of the function 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -36,9 +37,11 @@ _LEAST_CHANGE, _MOST_CHANGE, _MAX_ROUNDS = 2.0, 100.0, 12
 _CURVATURE_DRIFT, _SIZE_DRIFT, _TRUNCATION_DRIFT = 4.0, 30.0, 30.0
 #: A second difference is off by up to this many times the noise, and a one-sided slope by this many times noise/h.
 _AMPLIFIED = 4.0
-#: The noise is measured from differences of this order, at so many points. The rounding of one value is about three
-#: standard deviations, and a fourth difference has √70 of them, of which the median size is two thirds.
-_NOISE_ORDER, _NOISE_POINTS, _NOISE_PER_MEDIAN = 4, 12, 3 / (70**0.5 * 2 / 3)
+#: The noise is measured from differences of this order, at points on a line that are unevenly spaced, since even steps
+#: can meet the same rounding each time.
+_NOISE_ORDER, _NOISE_POINTS = 4, (np.arange(13) + 0.4 * np.sin(np.arange(13) ** 2)) / 13
+#: The rounding of one value is up to three standard deviations, and its median size is two thirds of one.
+_NOISE_PER_MEDIAN = 3 / (2 / 3)
 #: Noise under this many times the rounding of double precision is taken to be that rounding.
 _ORDINARY_NOISE = 3.0
 #: If the values along the line repeat, its spacing is widened by this factor, at most so many times.
@@ -87,6 +90,10 @@ class FiniteDifferences:
         with np.errstate(all="ignore"):
             return self._differentiate(function, x)
 
+    def truncation(self, function: VectorFunction, found: Derivatives) -> Array:
+        """Return a bound on the truncation error of a Jacobian: how much it changes when the steps are doubled."""
+        return abs(_Axes(function, found.x, self._lb, self._ub, 2 * found.steps).slope - found.jacobian)
+
     def _differentiate(self, function: VectorFunction, x: Array) -> Derivatives:
         fitted = self._fitted
         steps = _FIRST_STEP * _typical_sizes(x) if fitted is None else fitted.steps
@@ -101,9 +108,9 @@ class FiniteDifferences:
 
     def _fit(self, axes: "_Axes", pending: Array) -> Derivatives:
         """Change the steps of the `pending` variables until neither error prevails. Once shortened, none grows."""
-        may_grow = np.ones_like(pending)
+        may_grow, self._measured_noise = np.ones_like(pending), 0.0
         for _ in range(_MAX_ROUNDS):
-            self._measured_noise = _measured_noise(axes)
+            self._measured_noise = np.maximum(self._measured_noise, _measured_noise(axes))
             found = axes.derivatives(self._measured_noise)
             factors = np.where(pending & may_grow, _lengthening(found, axes.longest), 1.0)
             suspects = np.flatnonzero(pending & (factors == 1))
@@ -237,15 +244,24 @@ def _measured_noise(axes: _Axes) -> Array:
     shares = 0.5 + (np.sqrt(2) * np.arange(1, len(axes.x) + 1)) % 0.5
     reach = 2 * axes.steps
     for _ in range(1 + _MAX_WIDENINGS):
-        spacing = axes.free * axes.inward * shares * np.minimum(reach, axes.longest) / _NOISE_POINTS
-        line = np.array([axes.values] + [axes.function(axes.x + k * spacing) for k in range(1, _NOISE_POINTS + 1)])
-        if 2 * np.count_nonzero(np.diff(line, axis=0).any(axis=1)) > _NOISE_POINTS:
+        span = axes.free * axes.inward * shares * np.minimum(reach, axes.longest)
+        line = np.array([axes.values] + [axes.function(axes.x + t * span) for t in _NOISE_POINTS[1:]])
+        if 2 * np.count_nonzero(np.diff(line, axis=0).any(axis=1)) > len(line):
             break
         reach = reach * _WIDER
-    high = np.diff(line, _NOISE_ORDER, axis=0)
+    high = _divided_differences() @ (line - axes.values)
     noise = _NOISE_PER_MEDIAN * np.median(abs(high), axis=0)
     alternates = np.count_nonzero(np.diff(high > 0, axis=0), axis=0) >= 2
     return np.where(alternates & (noise > _ORDINARY_NOISE * EPS * abs(line).max(axis=0)), noise, 0.0)
+
+
+@cache
+def _divided_differences() -> Array:
+    """Return the weights of the divided differences on `_NOISE_POINTS`, scaled to keep the size of white noise."""
+    weights, t = np.eye(len(_NOISE_POINTS)), _NOISE_POINTS
+    for order in range(1, _NOISE_ORDER + 1):
+        weights = np.diff(weights, axis=0) / (t[order:] - t[:-order])[:, None]
+    return weights / np.linalg.norm(weights, axis=1, keepdims=True)
 
 
 def second_differences(function: Callable[[Array], float], x: Array, steps: Array, lb: Array, ub: Array) -> Array:

@@ -29,6 +29,8 @@ from regsolve.optimize.convex._termination import Ending, follow
 PRIMAL_DUAL, BARRIER = METHODS = ("primal-dual", "barrier")
 #: A relative error under this is rounding, which no other method would improve on.
 _ROUNDING = 1e-13
+#: A constraint is idle if its term in the Lagrangian's gradient is under this share of the objective's.
+_IDLE = 1e-6
 _NO_CENTRE = (
     "the barrier method found no centre, as happens where a function has a kink; the primal-dual method was used"
 )
@@ -113,8 +115,26 @@ class Stages:
         ending = Ending(best=closest, status=Status.infeasible, message=conflict_message(certificate))
         return replace(self._result(ending, self.method), fun=np.inf, certificate=certificate)
 
+    def _unless_kinked(self, ending: Ending) -> Ending:
+        """Withdraw a verdict of optimality that rests on derivatives which do not exist."""
+        point, z = ending.best.point, ending.best.z
+        if ending.status in (Status.infeasible, Status.unbounded) or not len(point.x):
+            return ending
+        matters = z * point.row_sizes > _IDLE * abs(point.gradient).sum()
+        names = self.statement.functions.kinked(point.x, point.lagrangian_weights(z * matters), point.length)
+        if not names:
+            return ending
+        message = (
+            f"{names[0]} has a kink at x, so optimality cannot be checked; replace each abs or max by a new variable "
+            "with inequalities"
+        )
+        if ending.status in (Status.optimal, Status.inaccurate):
+            return replace(ending, status=Status.inaccurate, message=message)
+        return replace(ending, message=f"{ending.message}; {message}")
+
     def _result(self, ending: Ending, method: str, *warnings: str) -> Result:
         """Put an ending, and the centres in the history, into the caller's variables and order."""
+        ending = self._unless_kinked(ending)
         statement, best, lift = self.statement, ending.best, self.statement.functions.lift
         z, z_box = statement.multipliers(best.point, best.y, best.z)
         for row in self.monitor.log:

@@ -10,7 +10,7 @@ from regsolve._labels import labels_of
 from regsolve._types import Array
 from regsolve.optimize._constraints import Limits, named, parse_bounds
 from regsolve.optimize._result import Certificate
-from regsolve.optimize.convex._constraints import Constraints, Limited, not_linear
+from regsolve.optimize.convex._constraints import Constraints, Limited, require_linear
 from regsolve.optimize.convex._functions import ConvexFunction, in_order, labels_of_variables
 from regsolve.optimize.convex._program import Point, Program
 from regsolve.optimize.convex._smooth import OutsideDomain, Smooth
@@ -146,8 +146,8 @@ class Statement:
         for part in self.constraints.linearized:
             row_size = abs(self.linear.C[: self.linear.equalities]).sum(axis=1).max()
             allowed = residual + _STILL_LINEAR * row_size * max(abs(x).max(), self.start.program.length)
-            if not np.all(abs(part.function.values(x)[part.limits.equal] - part.limits.targets) <= allowed):
-                raise not_linear(part.function)
+            rows, targets = part.limits.equal, part.limits.targets
+            require_linear(part.function, x, rows, abs(part.function.values(x)[rows] - targets) - allowed)
 
 
 def _starts(x0: Array, lb: Array, ub: Array, length: float) -> list[Array]:

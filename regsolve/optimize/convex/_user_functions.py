@@ -8,6 +8,7 @@ import numpy as np
 
 from regsolve._types import Array, Matrix
 from regsolve.optimize.convex._constraints import Limited
+from regsolve.optimize.convex._convexity import has_kink
 from regsolve.optimize.convex._functions import add
 from regsolve.optimize.convex._hessians import Hessian, hessian_of
 from regsolve.optimize.convex._program import Noise
@@ -69,6 +70,11 @@ class UserFunctions:
                 value += float(abs(w) @ found.noise)
                 gradient += _GRADIENT_MARGIN * abs(w) @ found.jacobian_error[:, self.free]
         return Noise(value=value, gradient=gradient)
+
+    def kinked(self, x: Array, weights: Array, length: float) -> list[str]:
+        """Return the names of the functions that have a weight, a Hessian by differences and a kink at x."""
+        functions = ((hessian.function, w) for hessian, w in self._weighted(weights))
+        return [f.name for f, w in functions if f.hess is None and has_kink(f, self.lift(x), w, length)]
 
     def _weighted(self, weights: Array) -> Iterator[tuple[Hessian, Array]]:
         """Turn weights on the inequalities into weights on the values of each function, and skip those with none."""

@@ -1,3 +1,5 @@
+import math
+
 import mpmath
 import numpy as np
 import pytest
@@ -82,3 +84,15 @@ def test_check_derivatives_finds_the_wrong_entry():
     assert not wrong
     assert "Hessian is wrong: its entry [1, 0]" in wrong.message
     assert rs.check_derivatives(lambda x: f(x) + 1e8, X, jac=f.gradient)
+
+
+def test_check_derivatives_in_mixed_units_and_where_all_derivatives_vanish():
+    units = np.array([1e-7, 1e3])
+    f = LogSumExp(A / units)
+    assert rs.check_derivatives(f, X * units)
+    assert not rs.check_derivatives(f.__call__, X * units, jac=lambda x: f.gradient(x) * [1, 1.001])
+    assert rs.check_derivatives(lambda x: np.sum(x**3), [0, 0], jac=lambda x: 3 * x**2, hess=lambda x: np.diag(6 * x))
+
+
+def test_check_derivatives_keeps_within_bounds():
+    assert rs.check_derivatives(lambda x: x[0] + math.sqrt(x[0]) ** 4, [0], jac=lambda x: 1 + 2 * x, bounds=(0, 1))

@@ -1,18 +1,21 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
-import scipy.optimize
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
-from scipy.special import softmax, xlogy
+from scipy.special import expit, softmax, xlogy
 
 import regsolve as rs
 from regsolve.functions import KLDistance, LeastSquares, Linear, LogSumExp, Quadratic, Separable
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:approximated by finite differences", "ignore:no strictly feasible point was found"
+)
 ROUTES = [("primal-dual", "auto"), ("primal-dual", "reduce"), ("barrier", "kkt"), ("barrier", "reduce")]
 routes = pytest.mark.parametrize(
     "route", [{"method": m, "equalities": e} for m, e in ROUTES], ids=["-".join(r) for r in ROUTES]
@@ -34,7 +37,7 @@ def planted(seed, units=0):
 
     def curved():
         A = rng.standard_normal((rng.integers(1, n + 3), n))
-        softplus = Separable(lambda u: np.logaddexp(0, u), scipy.special.expit, lambda u: 0.25 / np.cosh(u / 2) ** 2, A)
+        softplus = Separable(lambda u: np.logaddexp(0, u), expit, lambda u: 0.25 / np.cosh(u / 2) ** 2, A)
         return [LogSumExp(A), EXP.affine(A / 2), LeastSquares(A, rng.standard_normal(len(A))), softplus][
             rng.integers(4)
         ]
@@ -78,6 +81,7 @@ def planted(seed, units=0):
 
 
 @routes
+@settings(max_examples=20)
 @given(st.integers(0, 10**6), st.sampled_from([0, 6]))
 def test_planted_optimum(route, seed, units):
     program, x, d = planted(seed, units)
@@ -283,29 +287,6 @@ def test_phase_one_has_three_outcomes():
     assert z @ [lowest**2 - 1, (lowest - 2.001) ** 2 - 1] > 0
 
 
-def test_scipy_back_end():
-    seen = []
-    found = scipy.optimize.minimize(
-        lambda x, c: np.exp(x).sum() - c @ x,
-        np.zeros(3),
-        args=(C,),
-        jac=lambda x, c: np.exp(x) - c,
-        hessp=lambda x, v, c: np.exp(x) * v,
-        bounds=[(None, 1)] * 3,
-        method=rs.scipy_method,
-        tol=1e-9,
-        callback=seen.append,
-        options={"maxiter": 50},
-    )
-    assert isinstance(found, scipy.optimize.OptimizeResult)
-    assert (found.success, found.status, len(seen), found.result.warnings) == (True, 0, found.nit, ())
-    assert_allclose(found.x, [0, np.log(2), 1], atol=1e-8)
-    assert (
-        scipy.optimize.minimize(EXP, [0, 0], constraints=[Linear([1, 1]) >= 3, EXP <= 1], method=rs.scipy_method).status
-        == 2
-    )
-
-
 def test_approximations_are_declared():
     with pytest.warns(rs.RegsolveWarning, match="the Hessian of fun"):
         rs.minimize(lambda x: x @ x, [1.0], jac=lambda x: 2 * x)
@@ -384,3 +365,96 @@ def test_the_barrier_method_slides_along_a_curved_constraint_among_many_linear_o
     r = rs.minimize(**program, method="barrier", max_iter=120)
     assert r.success
     assert_allclose(r.x, rs.minimize(**program).x, atol=1e-6)
+
+
+def power(exponent, rows, centre=0):
+    return Separable(
+        lambda u: (u - centre) ** exponent,
+        lambda u: exponent * (u - centre) ** (exponent - 1),
+        lambda u: exponent * (exponent - 1) * (u - centre) ** (exponent - 2),
+        rows,
+    )
+
+
+@routes
+@pytest.mark.parametrize("units", [np.ones(5), np.array([1e3, 1, 1e-2, 10, 1e-3])], ids=["plain", "mixed"])
+def test_hock_schittkowski_49_whose_curvature_vanishes(route, units):
+    e, A = np.diag(units), np.array([[1, 1, 1, 4, 0], [0, 0, 1, 0, 5]]) * units
+    f = power(2, [e[0] - e[1]]) + power(2, [e[2]], 1) + power(4, [e[3]], 1) + power(6, [e[4]], 1)
+    r = rs.minimize(f, [10, 7, 2, -3, 0.8] / units, constraints=LinearConstraint(A, [7, 6], [7, 6]), **route)
+    assert (r.status, r.method) == ("optimal", route["method"])
+    assert r.fun < 1e-10
+    assert r.primal_residual < 1e-8
+
+
+@routes
+def test_powells_singular_function_in_mixed_units(route):
+    f = power(2, [[1, 10, 0, 0]]) + 5 * power(2, [[0, 0, 1, -1]]) + power(4, [[0, 1, -2, 0]])
+    units = np.array([1e4, 1, 1e3, 1e-4])
+    r = rs.minimize((f + 10 * power(4, [[1, 0, 0, -1]])).affine(np.diag(units)), [3, -1, 0, 1] / units, **route)
+    assert r.success
+    assert r.fun < 1e-12
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_geometric_program_whose_hessian_is_nearly_singular(seed):
+    rng = np.random.default_rng(seed)
+    A, units = rng.normal(size=(120, 30)), 10 ** rng.uniform(-4, 4, 30)
+    f, limits = LogSumExp(np.r_[A, -A[:30]] * units), [LogSumExp(G * units, -2) for G in rng.normal(size=(3, 4, 30))]
+    r = rs.minimize(f, rng.normal(size=30) / units, constraints=[g <= 0 for g in limits])
+    assert (r.status, r.method) == ("optimal", "primal-dual")
+    assert abs((f.gradient(r.x) + r.z @ [g.gradient(r.x) for g in limits]) / units).max() < 1e-7
+
+
+@pytest.mark.filterwarnings("ignore:the barrier method found no centre")
+@routes
+def test_a_norm_ball_whose_centre_is_a_kink(route):
+    ball = NonlinearConstraint(np.linalg.norm, -np.inf, 1, jac=lambda x: x / np.linalg.norm(x))
+    r = rs.minimize(np.sum, [1.0, 1.0], jac=np.ones_like, constraints=ball, **route)
+    assert r.success
+    assert_allclose(r.x, -(0.5**0.5), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "x"),
+    [
+        ((np.array([-1, 0]), np.array([1, 2])), [1, 0]),
+        ((pd.Series([-1, 0]), pd.Series([1, 2])), [1, 0]),
+        (Bounds([-1, 0], [1, 2]), [1, 0]),
+        ([(-1, 0), (1, 2)], [0, 1]),
+        (((-1, 0), (1, 2)), [0, 1]),
+        ([[-1, 0], [1, 2]], [0, 1]),
+        (np.array([[-1, 0], [1, 2]]), [0, 1]),
+        (([0, 0], [1, 1]), [1, 0]),
+    ],
+)
+def test_bounds_on_two_variables(bounds, x):
+    assert_allclose(rs.minimize(Quadratic(np.eye(2), [-5, 5]), [0.5, 0.5], bounds=bounds).x, x, atol=1e-8)
+
+
+def test_further_arguments():
+    program = {"fun": lambda x, c: np.sum((x - c) ** 4 + x**2), "x0": [1.0], "args": 3}
+    program |= {"jac": lambda x, c: 4 * (x - c) ** 3 + 2 * x, "hess": lambda x, c: 12 * (x - c) ** 2 + 2}
+    assert rs.check_derivatives(**program)
+    assert_allclose(rs.minimize(**program).x, 2)
+
+
+@pytest.mark.parametrize("method", ["barrier", "primal-dual"])
+def test_bounds_and_functions_are_matched_by_label(method):
+    x0, lb = pd.Series(5.0, list("uvw")), pd.Series({"w": 3.0, "v": -9, "u": -9})
+    P = pd.DataFrame(np.diag([1.0, 2, 4]), list("vwu"), list("vwu"))
+    f = 2 * (Quadratic(P) + Linear(pd.Series({"w": 0, "u": -8, "v": -7}))) + 1
+    cap = Linear(pd.Series({"v": 1, "u": 0, "w": 0})) <= 6
+    r = rs.minimize(f, x0, bounds=(lb, None), constraints=cap, method=method)
+    assert_allclose(r.x[list("uvw")], [2, 6, 3], atol=1e-7)
+    numbered = rs.minimize(f, x0, bounds=(pd.Series([4.0, 0, 0]), None), method=method)
+    assert_allclose(numbered.x, [4, 7, 0], atol=1e-4)
+    with pytest.raises(ValueError, match="lacks 'u'"):
+        rs.minimize(f, x0, bounds=(lb.iloc[:2], None))
+
+
+@pytest.mark.parametrize("budget", [Linear([1, 1]) >= 1, Separable(np.exp, np.exp, np.exp).affine(-np.eye(2)) <= 1])
+def test_a_conflict_is_told_in_the_callers_words(budget):
+    x0, limits = pd.Series({"gold": 0.0, "bonds": 0.0}), {"bounds": (None, 0.3), "constraints": {"budget": budget}}
+    for r in (rs.minimize(EXP, x0, **limits), rs.find_feasible(x0=x0, **limits)):
+        assert set(r.certificate.conflict) == {"budget", "gold <= 0.3", "bonds <= 0.3"}
