@@ -6,6 +6,7 @@ lowest price as a working set, replaces the rest by their quadratic model, and s
 converge as Newton's method does on a smooth function. The full problem still decides what is optimal.
 """
 
+import operator
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,7 +42,7 @@ class _Surrogate(DualNewton):
         own, rest, move = super()._sums(lam), self.rest, self.frozen + lam - self.centre
         change = rest.H @ move
         return Sums(
-            total=own.total + rest.total + (rest.moments - change / 2) @ move,
+            total=own.total + rest.total + float((rest.moments - change / 2) @ move),
             moments=own.moments + rest.moments - change,
             spread=own.spread + rest.spread,
             H=own.H + rest.H,
@@ -70,12 +71,12 @@ def approach(solver: DualNewton) -> None:
     # The first model is that of the prior, and the first working set that of the Newton step from there.
     centre, sums, model_cutoff = solver.multipliers, solver.point.sums, solver.cutoff
     lam, cutoff, moves = centre + solver.direction(), FIRST_CUTOFF, [np.inf, np.inf]
-    for round_ in range(_MAX_ROUNDS):
+    for number in range(_MAX_ROUNDS):
         selections = outcomes.map(_select, lam, share)
         working = Outcomes([_joined([selection.chunk for selection in selections])])
         if not working.size or solver.monitor.limit():
             return
-        if round_:
+        if number:
             lowest_left = min(selection.lowest_left for selection in selections)
             model_cutoff = float(np.clip(lowest_left, _LEAST_CUTOFF, FIRST_CUTOFF))
             centre, sums = lam, outcomes.sums(lam, False, model_cutoff)
@@ -87,7 +88,7 @@ def approach(solver: DualNewton) -> None:
             entropy=False,
             bounded=solver.bounded,
             monitor=solver.monitor.helper(_RTOL),
-            rest=Sums(*(whole - part for whole, part in zip(sums, own, strict=True))),
+            rest=Sums(*map(operator.sub, sums, own)),
             centre=centre,
         )
         surrogate.start(solver.scale)

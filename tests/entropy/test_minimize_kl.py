@@ -266,7 +266,7 @@ def test_the_likelihood_needs_few_passes_over_many_outcomes(rng, passes, kind):
     if kind == "zeros":
         p[A[0] > 3.5] = 0
     problem = {"A": A, "b": b} | {
-        "inequalities": {"A": A[:4], "b": b[:4], "G": A[4:], "h": b[4:] + [0.1, -0.1, 0.1, -0.1]},
+        "inequalities": {"A": A[:4], "b": b[:4], "G": A[4:], "h": b[4:] + np.tile([0.1, -0.1], 2)},
         "lower bounds": {"lb": 0.5 / n},
         "sparse": {"A": sp.csr_array(A)},
     }.get(kind, {})
