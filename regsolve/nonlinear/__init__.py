@@ -1,0 +1,1 @@
+"""Nonlinear and separable fits: loops of linearizations around the linear machinery."""

@@ -1,0 +1,114 @@
+"""The warnings of a nonlinear fit: what the data leave open, where the search stopped, and a Jacobian that is wrong."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from regsolve._types import Array
+from regsolve.inverse._layout import Layout, listing
+from regsolve.inverse._problem import Problem, Region
+from regsolve.inverse._residual_checks import _gross_outliers as gross_outliers
+from regsolve.inverse.noise._whiteness import is_correlated
+from regsolve.inverse.operators._products import apply, is_operator
+from regsolve.nonlinear._differences import Differences, Jacobian, lengths, norm
+from regsolve.nonlinear._forward import Forward
+from regsolve.nonlinear._objective import Minimum
+from regsolve.nonlinear._parameters import Parameters
+from regsolve.optimize._result import Status
+
+#: A Jacobian with up to so many columns is checked column by column, and a larger one along one direction.
+_CHECKED_COLUMNS = 20
+#: It is wrong if it is off by this share, beyond this multiple of the error of the finite differences.
+_WRONG, _BEYOND_ERROR = 1e-3, 10.0
+#: The difference must also amount to this multiple of the model's noise when the parameter is doubled.
+_NOTICEABLE = 1e4
+
+NO_SPARE_DATA = (
+    "there are no more data than parameters, so nothing is left to estimate the noise from, and there are no error "
+    "bars; give sigma"
+)
+
+
+def judged(found: Minimum, undetermined: Array, parameters: Parameters, region: Region) -> tuple[Minimum, list[str]]:
+    """Return the end of a search with the warnings about it. A stop on a plateau is no success."""
+    idle, start, warnings = undetermined & (found.jacobian.norms == 0), f"{parameters.name}0", []
+    if found.status is not Status.optimal:
+        warnings.append(unfinished(found.status, found.message, start))
+    if idle.any():
+        plateau = f"the search stopped on a plateau, where the fit does not depend on {parameters.named(idle)}"
+        warnings.append(f"{plateau}; try another {start}, or drop what the model does not need")
+        if found.status is Status.optimal:
+            found = replace(found, status=Status.inaccurate, message=plateau)
+    if (combined := undetermined & ~idle).any():
+        warnings.append(
+            f"the data do not determine {parameters.named(combined)} separately: they act only in "
+            "combination, and have no error bars; hold one fixed with equal bounds, or merge them"
+        )
+    if (at_bound := ((found.x == region.lb) | (found.x == region.ub)) & (region.lb < region.ub)).any():
+        warnings.append(
+            f"the search stopped at a bound of {parameters.named(at_bound)}, which the error bars ignore; "
+            "check that the bound is true, and ask for intervals with profile=True"
+        )
+    return found, warnings
+
+
+def unfinished(status: Status, message: str, start: str) -> str:
+    """Word the warning for a search that did not converge."""
+    if status is Status.inaccurate:
+        return f"the fit did not converge: {message}; check that the model is smooth here, or try another {start}"
+    return f"the fit is unfinished: {message}; fit again with this result as {start}"
+
+
+def residual_warnings(problem: Problem, layout: Layout, white: Array, dof: float) -> list[str]:
+    """Return what the whitened residual of an unregularized fit says against the model."""
+    observed = np.isfinite(problem.model.whitening.deviations(len(white)))
+    gross = problem.noise == "white" and gross_outliers(white[:, None], observed[:, None], np.array([dof]))
+    if np.any(gross):
+        rows = listing(np.unique(np.flatnonzero(gross) % np.prod(layout.b_shape)), layout.rows)
+        return [
+            f"some rows ({rows}) lie far outside the scatter of the others, and distort the fit; "
+            "use noise='robust' if they are outliers, or sigma if they are noisier"
+        ]
+    return [not_white(problem, "x0")] if is_correlated(white[:, None])[0] else []
+
+
+def not_white(problem: Problem, start: str) -> str:
+    is_open = problem.noise == "white" and not problem.model.whitening.couples_rows
+    return (
+        "the residual is not white: neighbouring entries are correlated, so the model misses part of the signal or "
+        f"this is a local minimum, and the error bars are too small; check the model, or try another {start}"
+        + ", or use noise='correlated' if the noise itself is correlated"
+        * is_open
+    )
+
+
+def jacobian_fault(forward: Forward, x: Array, region: Region, size: float) -> str | None:
+    """Compare the caller's Jacobian with finite differences at x. `size` is the length of the data."""
+    J, values, remedy = forward.jacobian(x), forward(x), "correct jac, or leave it out"
+    if isinstance(J, np.ndarray) and len(x) <= _CHECKED_COLUMNS:
+        found = Differences(forward, x, region.lb, region.ub, size).central(x, values)
+        is_wrong = _disagrees(J, found, np.where(x != 0, abs(x), 1.0)) & (region.lb < region.ub)
+        if not is_wrong.any():
+            return None
+        j = int(is_wrong.argmax())
+        i = int(abs(J[:, j] - found.J[:, j]).argmax())
+        return (
+            f"jac, the Jacobian, is wrong in the column of {forward.parameters.named(is_wrong)}: its entry [{i}, {j}] "
+            f"is {J[i, j]:.6g}, but finite differences give {found.J[i, j]:.6g}; {remedy}"
+        )
+    above, below = region.ub - x, x - region.lb
+    reach = np.minimum(np.where(x != 0, abs(x), abs(x).max() or 1.0), np.maximum(above, below))
+    direction = np.random.default_rng(0).uniform(0, 1, len(x)) * reach * np.where(above >= below, 1, -1)
+    origin = np.zeros(1)
+    line = Differences(lambda t: forward(x + t * direction), origin, origin, np.ones(1), size)
+    found, given = line.central(origin, values), apply(J, direction) if is_operator(J) else J @ direction
+    if not _disagrees(given[:, None], found, np.ones(1))[0]:
+        return None
+    share = norm(given - found.J[:, 0]) / max(norm(given), found.norms[0])
+    return f"jac, the Jacobian, is wrong: along a random direction it is {share:.1%} off finite differences; {remedy}"
+
+
+def _disagrees(given: Array, found: Jacobian, sizes: Array) -> Array:
+    difference = lengths(given - found.J)
+    allowed = _WRONG * found.norms + _BEYOND_ERROR * found.errors
+    return (difference > allowed) & (difference * sizes > _NOTICEABLE * found.noise)

@@ -1,0 +1,178 @@
+"""The costs of theta that remain of b ≈ A(theta)x once x is eliminated.
+
+Without a prior, x is fitted, and the cost is what is left of b (variable projection, Golub and Pereyra). Under a prior,
+x is integrated out, and the cost is the marginal likelihood, with lam and p at their best for each theta. Fitting theta
+together with x would not do there: it would favour whichever theta makes the penalty cheap.
+
+Constraints have no such integral in closed form. The score m·log Q + log det holds the least penalized misfit Q, and
+that is replaced by the least within the constraints. The score then stays differentiable where the active set changes.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from regsolve import _checks as checks
+from regsolve._labels import align
+from regsolve._types import TINY, Array
+from regsolve.inverse._layout import Layout
+from regsolve.inverse._problem import Problem, Region
+from regsolve.inverse.core._inner import gaussian_solve
+from regsolve.inverse.core._linear import linear_estimate
+from regsolve.inverse.operators._products import is_operator
+from regsolve.inverse.operators._real_form import stack_parts
+from regsolve.inverse.priors._prior import Prior
+from regsolve.inverse.routes._dispatch import has_known_spectrum, is_matrix_free, reduced, spectral_form
+from regsolve.linalg._svd import abs2, adjoint, column_scales, numerical_rank, svd
+from regsolve.nonlinear._newton import SHORT_STEP, Likelihood
+from regsolve.nonlinear._parameters import Parameters
+from regsolve.nonlinear._trust_region import Squares
+from regsolve.spectral._choose import Method
+
+#: The score of the iterative route is estimated, and smooth only over about this share of an error bar.
+_LONG_STEP = 1.0
+
+#: Takes a matrix to a score, which is −2 log of a likelihood.
+Score = Callable[[Any], float]
+
+
+class MatrixFunction:
+    """The caller's matrix(theta), in the form of the problem's own A. It counts its `evaluations`."""
+
+    def __init__(
+        self, matrix: Callable[..., Any], parameters: Parameters, shape: tuple[int, ...], layout: Layout
+    ) -> None:
+        self._matrix, self.parameters, self._shape, self._layout = matrix, parameters, shape, layout
+        self.evaluations = 1
+
+    def __call__(self, theta: Array) -> Any:
+        """Return the matrix, or None if it is not finite."""
+        self.evaluations += 1
+        try:
+            A = self.parameters.call(self._matrix, theta)
+            if not is_operator(A):
+                A = align("matrix(theta)", A, self._layout.rows, "matrix(theta0)")
+                A = checks.matrix(
+                    "matrix(theta)", align("matrix(theta)", A, self._layout.unknowns, "matrix(theta0)", 1)
+                )
+        except (ArithmeticError, checks.NotFinite):
+            return None
+        if tuple(A.shape) != self._shape:
+            raise ValueError(f"matrix(theta) has the shape {A.shape}, but matrix(theta0) had the shape {self._shape}")
+        return stack_parts(A) if self._layout.is_stacked else A
+
+
+def as_real(values: Array) -> Array:
+    """Return the entries as one real vector."""
+    return stack_parts(values.ravel()) if values.dtype.kind == "c" else values.ravel()
+
+
+def is_complex(problem: Problem) -> bool:
+    return "c" in (problem.B.dtype.kind, np.dtype(problem.model.A.dtype).kind)
+
+
+def projection(matrix: MatrixFunction, groups: Sequence[Problem], units: Sequence[Array], region: Region) -> Squares:
+    """Return the cost of variable projection. A group's sides share weights, and are divided by their `units`."""
+    dtype = complex if is_complex(groups[0]) else float
+    data = [group.model.whitening.whiten(group.B).astype(dtype) for group in groups]
+
+    def joined(parts: Sequence[Array]) -> Array:
+        return np.concatenate([as_real(part / unit) for part, unit in zip(parts, units, strict=True)])
+
+    target = joined(data)
+
+    def values(theta: Array) -> Array:
+        if (A := matrix(theta)) is None:
+            return target * np.nan
+        return joined([_fitted(group.with_model(A=A), B) for group, B in zip(groups, data, strict=True)])
+
+    largest = max(float(unit.max()) for unit in units)
+    return Squares(values=values, target=target, region=region, shown=lambda cost: cost * largest * largest / 2)
+
+
+def _fitted(problem: Problem, B: Array) -> Array:
+    """Return the least-squares fit of the whitened data B."""
+    model = problem.model
+    if problem.region is not None or is_matrix_free(model):
+        return model.whitening.whiten(model.apply(gaussian_solve(reduced(problem)).X)).astype(B.dtype)
+    U, s, _ = svd(model.whitened / column_scales(model.whitened))
+    U = U[:, : numerical_rank(s, model.A.shape)]
+    return U @ (adjoint(U) @ B)
+
+
+def marginal_likelihood(matrix: MatrixFunction, groups: Sequence[Problem], region: Region) -> Likelihood:
+    """Return the cost under a Gaussian prior. Each group holds the matrix at the start of the search."""
+    scores = [_constrained_score(group) if group.region is not None else _gaussian_score(group) for group in groups]
+    # For complex data the score is −log of the likelihood, and each datum is two real ones.
+    weight = 2 if is_complex(groups[0]) else 1
+    observations = weight * sum(group.model.observations * group.sides for group in groups)
+    first = weight * sum(score(group.model.A) for score, group in zip(scores, groups, strict=True))
+
+    def cost(theta: Array) -> float:
+        if (A := matrix(theta)) is None:
+            return math.inf
+        try:
+            return float(np.exp((weight * sum(score(A) for score in scores) - first) / observations))
+        except ValueError:  # At this theta the matrix does not determine what the prior leaves free.
+            return math.inf
+
+    model = groups[0].model
+    return Likelihood(
+        function=cost,
+        observations=observations,
+        step=_LONG_STEP if is_matrix_free(model) and not has_known_spectrum(model) else SHORT_STEP,
+        region=region,
+        shown=lambda cost: first + observations * math.log(max(cost, TINY)),
+    )
+
+
+def _without_approximation(problem: Problem, A: Any) -> Problem:
+    """Return the problem with this matrix. A low-rank factorization would make its score jump."""
+    posed = problem.with_model(A=A)
+    return reduced(posed if is_matrix_free(posed.model) else posed.with_model(exact=True))
+
+
+def _gaussian_score(problem: Problem) -> Score:
+    def score(A: Any) -> float:
+        posed = _without_approximation(problem, A)
+        form = spectral_form(posed)
+        if posed.method.lam is not None:
+            return float(linear_estimate(posed, form).posterior.score().sum())
+        return float(np.sum(form.best_score(posed.method.p) + 2 * form.rows * np.log(posed.data.size)))
+
+    return score
+
+
+def _constrained_score(problem: Problem) -> Score:
+    """Return the score of one side with p = 0. Unless it is given, lam keeps its first ratio to ‖A‖."""
+    problem = replace(problem, method=replace(problem.method, p=0.0))
+    start, L = _without_approximation(problem, problem.model.A), _penalty_matrix(problem.model.prior)
+    unit = spectral_form(replace(start, region=None)).unit
+    ratio = gaussian_solve(start).lam[0] / unit if problem.method.lam is None else None
+
+    def penalized_misfit(posed: Problem, X: Array, lam: float) -> float:
+        model, shift = posed.model, X if posed.model.center is None else X - posed.model.center
+        parts = model.whitening.whiten(posed.B - model.apply(X)), lam * (shift if L is None else L @ shift)
+        return sum(float(abs2(part / posed.data.size).sum()) for part in parts) + TINY
+
+    def score(A: Any) -> float:
+        posed = _without_approximation(problem, A)
+        form = spectral_form(replace(posed, region=None))
+        lam = posed.method.lam or 0.0 if ratio is None else ratio * form.unit
+        posed = replace(posed, method=Method(lam=lam, p=0.0))
+        free = linear_estimate(posed, form)
+        excess = penalized_misfit(posed, gaussian_solve(posed).X, lam) / penalized_misfit(posed, free.X, lam)
+        return float(free.posterior.score()[0] + form.rows * np.log(excess))
+
+    return score
+
+
+def _penalty_matrix(prior: Prior) -> Array | None:
+    """Return the L with Lx = w for x = Sw + Nz, or None for the identity."""
+    if (smoothing := prior.smoothing()) is None:
+        return None
+    S = checks.densify("the prior", smoothing.S)
+    return np.linalg.pinv(S - smoothing.N @ (adjoint(smoothing.N) @ S))

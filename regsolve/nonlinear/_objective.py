@@ -1,0 +1,56 @@
+"""What every search over nonlinear parameters takes and returns."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from regsolve._types import TINY, Array
+from regsolve.inverse._problem import Region
+from regsolve.nonlinear._differences import Jacobian
+from regsolve.optimize._monitor import Monitor
+from regsolve.optimize._result import Status
+
+
+@dataclass(frozen=True, kw_only=True)
+class Minimum:
+    """Where a search ended. The cost near x is about `cost` + ‖J·(change of x)‖²."""
+
+    x: Array
+    cost: float
+    jacobian: Jacobian
+    status: Status
+    message: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Objective(ABC):
+    """A cost to minimize over a region: a sum of squares, or something that behaves like one.
+
+    `shown` turns the cost into what the history calls `fun`.
+    """
+
+    region: Region
+    shown: Callable[[float], float] = float
+
+    @abstractmethod
+    def cost(self, x: Array) -> float:
+        """Return the cost, which is infinite outside the model's domain."""
+
+    @abstractmethod
+    def minimize(self, x0: Array, monitor: Monitor) -> Minimum:
+        """Search from x0, where the cost must be finite."""
+
+    def record(self, monitor: Monitor, x: Array, cost: float, offset: float, *, mu: float, step: float) -> None:
+        """Add the iteration to the history, unless it is there. A full step is expected to gain offset²."""
+        if len(monitor.log) <= monitor.nit:
+            fun = self.shown(cost)
+            monitor.record(
+                lambda: x,
+                fun=fun,
+                primal_residual=0.0,
+                dual_residual=offset / (math.sqrt(cost) or 1.0),
+                gap=fun - self.shown(max(cost - offset**2, TINY)),
+                mu=mu,
+                step=step,
+            )

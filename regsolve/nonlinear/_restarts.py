@@ -1,0 +1,80 @@
+"""Further searches, where the first one ends on a plateau, on a saddle or with two parameters merged.
+
+Such an end is seldom the answer. The suspect parameters are then started elsewhere, and a lower minimum replaces the
+first. A model that really has redundant parameters shows itself by reaching the same cost again.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from regsolve._types import Array
+from regsolve.inverse._problem import Region
+from regsolve.nonlinear._error_bars import linearized_errors
+from regsolve.nonlinear._objective import Minimum, Objective
+from regsolve.nonlinear._steps import nearest_within
+from regsolve.optimize._monitor import Monitor
+from regsolve.optimize._result import Status
+
+#: Each restart multiplies the suspects' starting values by one of these, or for those that were 0, gives them one.
+_FACTORS = (1.0, 0.1, 10.0, 0.01, 1.0, 1e-4, 0.3, 100.0)
+_SIZES = (1.0, 1e-2, 1e-4, 1e-8, 1e2, 1e4, 1e-12, 1e8)
+#: Each is also scattered at random, by up to this factor either way.
+_SCATTER = 3.0
+#: A restart gets at most so many iterations.
+_MAX_ITER = 100
+#: Costs that agree to this share are the same, and so many restarts that end at the same cost confirm it.
+_SAME_COST, _CONFIRMATIONS = 1e-6, 2
+#: A root of the cost within this multiple of the noise of the model is an exact fit.
+_EXACT = 100.0
+
+
+def undetermined_or_stalled(objective: Objective, found: Minimum) -> Array:
+    """Return a mask of the parameters that make this end suspect."""
+    if found.status is Status.inaccurate:
+        return objective.region.lb < objective.region.ub
+    return linearized_errors(found.jacobian, objective.region)[0].undetermined
+
+
+def minimize_with_restarts(
+    objective: Objective,
+    x0: Array,
+    monitor: Monitor,
+    suspects_of: Callable[[Objective, Minimum], Array] = undetermined_or_stalled,
+) -> Minimum:
+    """Search from x0, and from other starts if need be. The history shows a restart that gains as one iteration."""
+    first = best = objective.minimize(x0, monitor)
+    confirmations = 0
+    for attempt in range(len(_FACTORS)):
+        if not (suspects := suspects_of(objective, best)).any() or monitor.limit():
+            break
+        if confirmations >= _CONFIRMATIONS or best.cost <= (_EXACT * best.jacobian.noise) ** 2:
+            break
+        helper = replace(monitor.helper(monitor.rtol), max_iter=min(_MAX_ITER, monitor.max_iter))
+        try:
+            start = nearest_within(
+                objective.region, np.where(suspects, _other_start(x0, objective.region, attempt), x0)
+            )
+            if not np.isfinite(objective.cost(start)):
+                continue
+            found = objective.minimize(start, helper)
+        except ValueError:  # The model may refuse a point that the caller never asked for.
+            continue
+        if found.cost < (1 - _SAME_COST) * best.cost:
+            best, confirmations = found, 0
+        elif found.cost < (1 + _SAME_COST) * best.cost and best.jacobian.norms[suspects].all():
+            confirmations += 1
+    if best is first:
+        return first
+    monitor.nit += 1
+    return objective.minimize(best.x, monitor)
+
+
+def _other_start(x0: Array, region: Region, attempt: int) -> Array:
+    """Return the start of this attempt. A value beyond a bound is put between x0 and that bound."""
+    scatter, share = np.random.default_rng(attempt).random((2, len(x0)))
+    x = np.where(x0 != 0, _FACTORS[attempt] * x0, np.where(region.ub > 0, 1, -1) * _SIZES[attempt])
+    x = x * _SCATTER ** (2 * scatter - 1)
+    within = np.clip(x, region.lb, region.ub)
+    return np.where(within == x, x, x0 + share * (within - x0))

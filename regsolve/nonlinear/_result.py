@@ -1,0 +1,249 @@
+"""The results of `fit` and `fit_separable`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri, stdtrit
+
+from regsolve import _checks as checks
+from regsolve._errors import emit
+from regsolve._types import Array, Labelled
+from regsolve.inverse._layout import Layout, listing
+from regsolve.inverse._solution import Solution
+from regsolve.nonlinear._error_bars import LinearizedErrors
+from regsolve.nonlinear._plot import data_and_fit
+from regsolve.nonlinear._profile import Profile
+from regsolve.nonlinear._summary import parameter_lines, span
+from regsolve.optimize._result import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+#: A summary lists x if it has at most so many entries, or the second number where it is regularized.
+_MOST_LISTED, _MOST_REGULARIZED_LISTED = 40, 12
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class FitResult:
+    """The result of `fit`. Names and pandas labels are carried over.
+
+    Attributes
+    ----------
+    x
+        The parameters, or the best ones seen.
+    residual
+        b − model(x), unweighted. It is NaN where b is masked.
+    residual_norm
+        Its length, weighted by `sigma` and by the model of the noise.
+    noise_std
+        The estimated standard deviation of the noise in b, as a multiple of `sigma` if that was given.
+    dof
+        The degrees of freedom spent on the fit.
+    lam
+        The regularization, which is 0 without a prior.
+    status, success, message
+        How the search ended; `success` is ``status == "optimal"``.
+    nit, nfev
+        The numbers of iterations and of calls of the model.
+    warnings
+        The reasons to doubt the answer.
+    outliers, ar_coefficients
+        What ``noise="robust"`` and ``noise="correlated"`` found, as in `Solution`; otherwise None.
+    solution
+        Under a prior, the `Solution` of the last linearization, with its diagnostics; otherwise None.
+    """
+
+    x: Labelled
+    residual: Labelled
+    residual_norm: Any
+    noise_std: Any
+    dof: Any
+    lam: Any
+    status: Status
+    message: str
+    nit: int
+    nfev: int
+    warnings: tuple[str, ...]
+    outliers: Labelled | None = None
+    ar_coefficients: Array | None = None
+    solution: Solution | None = None
+    _layout: Layout
+    _b: Array
+    _observations: float
+    _log: Sequence[dict[str, Any]]
+    #: For each right-hand side, the errors of x beyond those of `solution`, and the factor on the latter.
+    _errors: tuple[LinearizedErrors, ...]
+    _inflation: float = 1.0
+    #: The degrees of freedom of the estimate of the noise.
+    _freedom: float = np.inf
+    _bounds: tuple[Array, Array] | None = None
+    _profile: Profile | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(status='{self.status}', x of shape {self.x.shape}, "
+            f"noise_std={span(self.noise_std)}, {len(self.warnings)} warning{'s' * (len(self.warnings) != 1)})"
+        )
+
+    @property
+    def success(self) -> bool:
+        return self.status is Status.optimal
+
+    @cached_property
+    def history(self) -> "pd.DataFrame":
+        """A row for each iteration, with the objective `fun`, the gain `gap` still expected, and the step."""
+        import pandas as pd
+
+        return pd.DataFrame(list(self._log)).rename_axis("iteration")
+
+    @cached_property
+    def std(self) -> Labelled:
+        """The standard error of each entry of x. It is infinite where the data do not determine that entry."""
+        std = self._own_std()
+        if self.solution is not None:
+            std = np.hypot(std, self._inflation * self.solution._posterior.std())
+        return self._layout.like_x(std, "std")
+
+    def covariance(self, *, side: int = 0) -> Labelled:
+        """The covariance of x, flattened. `side` picks one of several right-hand sides of a separable fit."""
+        return self._layout.between_unknowns(self._covariance(side))
+
+    def interval(self, level: float = 0.95, *, profile: bool = False) -> tuple[Labelled, Labelled]:
+        """The lower and upper ends of an interval that holds each entry of x with probability `level`.
+
+        With `profile` they come from the profile likelihood, at the cost of about ten fits for each parameter. That is
+        the better interval where the model is far from linear within the error bars, or near a bound.
+        """
+        quantile, layout = self._quantile(level), self._layout
+        if checks.flag("profile", profile):
+            if self.solution is not None:
+                raise ValueError(
+                    "profile intervals are for the parameters of a fit without a prior, and for theta_interval; "
+                    "drop profile=True"
+                )
+            return self._profiled(layout, self._errors[0], quantile)
+        below = above = quantile * self._own_std()
+        if self.solution is None:
+            X = np.reshape(np.asarray(self.x), (-1, 1))
+        else:
+            if (X := self.solution._posterior.X).dtype.kind == "c":
+                raise ValueError("a complex x has no intervals; use std")
+            widening = self._inflation * quantile / ndtri((1 + level) / 2)
+            below, above = (np.hypot(below, widening * (end - X)) for end in self.solution._posterior.interval(level))
+        return _within(layout, X - below, X + above, self._bounds)
+
+    def plot(self, *, t: ArrayLike | None = None, side: int | None = None) -> "Figure":
+        """The data with the fit, over the residual. It needs the extra "plot".
+
+        `t` places the rows of b, and `side` picks one of its columns.
+        """
+        return data_and_fit(self._b, self.residual, self.outliers, t, side)
+
+    def summary(self) -> str:
+        """The values with their errors, the strong correlations, the noise and the warnings as lines of text."""
+        entries = [
+            ("status", f"{self.status}, after {self.nit} iterations and {self.nfev} evaluations"),
+            ("data", f"{self._observations:.0f} observations, {span(self.dof)} degrees of freedom spent"),
+            ("residual", span(self.residual_norm)),
+            ("noise", span(self.noise_std)),
+        ]
+        if np.any(self.lam):
+            entries.append(("lam", span(self.lam)))
+        if self.solution is not None and self.solution.smoothing is not None:
+            entries.append(("smoothing", self.solution.smoothing))
+        if self.outliers is not None:
+            entries.append(("outliers", f"{np.sum(np.asarray(self.outliers))} discounted"))
+        if self.ar_coefficients is not None:
+            entries.append(("AR noise", ", ".join(map(span, self.ar_coefficients)) or "none found"))
+        lines = [f"{name:<10}{text}" for name, text in entries]
+        return "\n".join([*lines, *self._parameter_lines(), *(f"{'warning':<10}{text}" for text in self.warnings)])
+
+    def _parameter_lines(self) -> list[str]:
+        x = np.asarray(self.x)
+        if not self._layout.single or x.size > (_MOST_REGULARIZED_LISTED if np.any(self.lam) else _MOST_LISTED):
+            return [f"{'x':<10}of shape {x.shape}"]
+        if self.solution is not None and "krylov" in self.solution.route:  # That route has no error bars.
+            return [f"{'x':<10}{np.array2string(x, precision=6)}"]
+        return parameter_lines("x", self._layout.unknowns, x.ravel(), np.ravel(self.std), np.asarray(self.covariance()))
+
+    def _own_std(self) -> Array:
+        return np.column_stack([errors.std() for errors in self._errors])
+
+    def _covariance(self, side: int) -> Array:
+        if checks.count("side", side) >= len(self._errors):
+            raise ValueError(f"side={side}, but there are only {len(self._errors)} right-hand side(s)")
+        given = 0.0 if self.solution is None else self._inflation**2 * self.solution._posterior.covariance(side)
+        return given + self._errors[side].covariance()
+
+    def _quantile(self, level: float) -> float:
+        """Return Student's quantile, which allows for the noise being estimated."""
+        if not 0 < checks.scalar("level", level) < 1:
+            raise ValueError(f"level must be between 0 and 1, not {level}")
+        share = (1 + level) / 2
+        return float(stdtrit(self._freedom, share) if 0 < self._freedom < np.inf else ndtri(share))
+
+    def _profiled(self, layout: Layout, errors: LinearizedErrors, quantile: float) -> tuple[Labelled, Labelled]:
+        if self._profile is None:
+            raise ValueError(
+                "profile intervals need the model, which a pickled or copied result does not keep; fit again"
+            )
+        if not np.isfinite(self._profile.noise):
+            raise ValueError("no data are left over to estimate the noise from, so there is no profile; give sigma")
+        low, high, is_beaten = self._profile.intervals(errors.std(), quantile)
+        if is_beaten.any():
+            along = listing(np.flatnonzero(is_beaten), layout.unknowns)
+            emit([f"the profile of parameter {along} met a better fit, so this minimum is local; fit again from there"])
+        return _within(layout, low[:, None], high[:, None], None)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class SeparableFitResult(FitResult):
+    """The result of `fit_separable`: a `FitResult` for x, whose error bars include the uncertainty of theta.
+
+    With several right-hand sides, x and the numbers that describe the fit gain an axis, as in `Solution`.
+
+    Attributes
+    ----------
+    theta
+        The nonlinear parameters.
+    solution
+        The `Solution` for x with theta held at its estimate.
+    """
+
+    theta: Labelled
+    _theta_layout: Layout
+    _theta_errors: LinearizedErrors
+    _theta_bounds: tuple[Array, Array]
+
+    @cached_property
+    def theta_std(self) -> Labelled:
+        """The standard error of each entry of theta. It is infinite where the data do not determine that entry."""
+        return self._theta_layout.like_x(self._theta_errors.std()[:, None], "std")
+
+    def theta_covariance(self) -> Labelled:
+        """The covariance of theta."""
+        return self._theta_layout.between_unknowns(self._theta_errors.covariance())
+
+    def theta_interval(self, level: float = 0.95, *, profile: bool = False) -> tuple[Labelled, Labelled]:
+        """The ends of an interval for each entry of theta, as `interval` gives them for x."""
+        quantile = self._quantile(level)
+        if checks.flag("profile", profile):
+            return self._profiled(self._theta_layout, self._theta_errors, quantile)
+        theta, reach = np.reshape(np.asarray(self.theta), (-1, 1)), quantile * self._theta_errors.std()[:, None]
+        return _within(self._theta_layout, theta - reach, theta + reach, self._theta_bounds)
+
+    def _parameter_lines(self) -> list[str]:
+        errors, labels = self._theta_errors, self._theta_layout.unknowns
+        own = parameter_lines("theta", labels, np.ravel(self.theta), errors.std(), errors.covariance())
+        return [*own, *super()._parameter_lines()]
+
+
+def _within(layout: Layout, low: Array, high: Array, bounds: tuple[Array, Array] | None) -> tuple[Labelled, Labelled]:
+    if bounds is not None:
+        low, high = np.maximum(low, bounds[0][:, None]), np.minimum(high, bounds[1][:, None])
+    return layout.like_x(low, "low"), layout.like_x(high, "high")

@@ -1,0 +1,187 @@
+"""The search for theta, in rounds.
+
+What the inner solve chooses by a jump would make the cost of theta jump too: the weights of the rows, the kind of
+prior, the lam under constraints. So a round holds those fixed while theta moves, and then lets the inner solve choose
+them again with all its options, until theta stays where it is.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtri
+
+from regsolve._types import EPS, Array
+from regsolve.inverse._problem import Problem, Region
+from regsolve.inverse.core._estimate import Estimate
+from regsolve.inverse.core._noise_models import solve_with_noise
+from regsolve.inverse.noise import _counts
+from regsolve.inverse.noise._whiteness import is_correlated
+from regsolve.inverse.noise._whitening import Whitening
+from regsolve.inverse.routes._dispatch import is_matrix_free
+from regsolve.nonlinear._differences import norm
+from regsolve.nonlinear._elimination import MatrixFunction, is_complex, marginal_likelihood, projection
+from regsolve.nonlinear._linearization import student_whitening, with_prior_frozen, with_scaled_columns
+from regsolve.nonlinear._objective import Minimum, Objective
+from regsolve.nonlinear._restarts import minimize_with_restarts, undetermined_or_stalled
+from regsolve.nonlinear._trust_region import Squares
+from regsolve.optimize._monitor import Monitor
+from regsolve.spectral._choose import Method
+
+#: The rounds end when theta moves by under the first share of an error bar, or in the last round by the second.
+_SETTLED, _HARMLESS, _MAX_ROUNDS = 0.02, 0.5, 10
+#: Columns of b are weighted by their own noise if its levels differ beyond this chance (Bartlett's test).
+_CHANCE = 1e-3
+#: Noise under this share of the data is rounding.
+_ROUNDING = 1e4 * EPS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Separated:
+    """The end of the rounds: theta, the problem and the estimate there, and the noise in the units of the objective."""
+
+    minimum: Minimum
+    objective: Objective
+    problem: Problem
+    estimate: Estimate
+    #: The number of real observations that the estimate of x has not used up.
+    freedom: float
+    has_settled: bool
+
+
+def solved_at(problem: Problem, A: object, start: Estimate | None = None) -> tuple[Problem, Estimate]:
+    """Return the problem with this matrix, and its estimate with all options."""
+    posed = problem.with_model(A=A)
+    is_plain_least_squares = posed.method.lam == 0 and posed.region is None and posed.model.prior.is_plain
+    if is_plain_least_squares and not is_matrix_free(posed.model) and posed.model.A.shape[0] >= posed.model.A.shape[1]:
+        posed = with_scaled_columns(posed)
+    return posed, solve_with_noise(posed, start=start)
+
+
+def find_theta(matrix: MatrixFunction, problem: Problem, region: Region, monitor: Monitor) -> Separated:
+    """Search from the start, at which `problem` holds the matrix."""
+    theta0, is_projection = matrix.parameters.start, problem.method.lam == 0
+    objective = _first_objective(matrix, problem, region)
+    found = minimize_with_restarts(objective, theta0, monitor, _suspects)
+    moved = 0.0
+    for finished in range(_MAX_ROUNDS + 1):
+        posed, estimate = solved_at(problem, matrix(found.x))
+        freedom = (2 if is_complex(posed) else 1) * float(np.sum(_observations(posed, estimate) - estimate.dof))
+        if finished == _MAX_ROUNDS or (finished and moved <= _SETTLED) or monitor.limit():
+            break
+        if (following := _next_objective(matrix, posed, estimate, region)) is None:
+            break
+        objective, before = following, found.x
+        if not finished and problem.region is not None and not is_projection:
+            # The first round ignored the constraints, without which theta may have been lost.
+            found = minimize_with_restarts(objective, min((before, theta0), key=objective.cost), monitor, _suspects)
+            moved = math.inf
+        else:
+            found = objective.minimize(before, monitor)
+            moved = norm(found.jacobian.J @ (found.x - before)) / (math.sqrt(found.cost / max(freedom, 1)) or math.inf)
+    return Separated(
+        minimum=found,
+        objective=objective,
+        problem=posed,
+        estimate=estimate,
+        freedom=freedom,
+        has_settled=moved <= _HARMLESS or monitor.limit() is not None,
+    )
+
+
+def _suspects(objective: Objective, found: Minimum) -> Array:
+    """Theta is small and its minima are many, so a stop at a bound or a residual with a pattern is suspect too."""
+    region = objective.region
+    is_suspect = undetermined_or_stalled(objective, found) | (found.x == region.lb) | (found.x == region.ub)
+    is_suspect &= region.lb < region.ub
+    if not is_suspect.any() and isinstance(objective, Squares):
+        is_suspect |= is_correlated((objective.target - objective.values(found.x))[:, None])
+    return is_suspect.any() & (region.lb < region.ub)
+
+
+def _first_objective(matrix: MatrixFunction, problem: Problem, region: Region) -> Objective:
+    """Return a cost that is safe far from the answer: with gentle weights, and under a prior without constraints."""
+    search = _for_the_search(problem)
+    if search.method.lam != 0:
+        search = replace(search.with_model(prior=replace(search.model.prior, auto=False)), region=None)
+    estimate = solve_with_noise(replace(search, noise="white"))
+    if problem.noise != "white":
+        residual = search.B - search.model.apply(estimate.X)
+        whitenings = [
+            _first_whitening(problem.with_model(whitening=whitening), side, residual[:, side], estimate.dof[side])
+            for side, whitening in enumerate(estimate.whitenings)
+        ]
+        estimate = replace(estimate, whitenings=tuple(whitenings))
+    return _objective(matrix, search, estimate, region, np.full(problem.sides, problem.data.size.max()))
+
+
+def _first_whitening(problem: Problem, side: int, residual: Array, dof: float) -> Whitening:
+    whitening = problem.model.whitening
+    if problem.noise == "poisson":
+        return whitening.inflated(
+            _counts.first_mean(problem.B[:, side], np.isfinite(whitening.deviations(len(residual))))
+        )
+    return student_whitening(problem.model, residual, dof) if problem.noise == "robust" else whitening
+
+
+def _next_objective(matrix: MatrixFunction, problem: Problem, estimate: Estimate, region: Region) -> Objective | None:
+    """Return the cost under what the inner solve has chosen, or None if that is the first cost again."""
+    search, units = _for_the_search(problem), np.full(problem.sides, problem.data.size.max())
+    is_new = problem.noise != "white"
+    if search.method.lam == 0:
+        if _differ_in_noise(problem, estimate):
+            is_new, units = True, np.maximum(estimate.noise_std, _ROUNDING * problem.data.size)
+    else:
+        unconstrained = solve_with_noise(replace(search, region=None, noise="white"))
+        if problem.model.prior.auto or "columns" in unconstrained.notes:
+            is_new, search = True, with_prior_frozen(search, unconstrained)
+        if problem.region is not None and _is_violated(problem.region, unconstrained.X):
+            is_new = True
+        else:
+            search = replace(search, region=None)
+    return _objective(matrix, search, estimate, region, units) if is_new else None
+
+
+def _for_the_search(problem: Problem) -> Problem:
+    """Return the nearest problem with a likelihood in closed form: a Gaussian prior, and GML's lam unless given."""
+    prior, method = problem.model.prior, problem.method
+    if prior.sparse_order is not None and method.lam != 0:
+        prior, method = replace(prior, order=prior.sparse_order, sparse_order=None), Method(p=0.0)
+    return replace(problem.with_model(prior=prior), method=Method(lam=method.lam, p=method.p))
+
+
+def _objective(matrix: MatrixFunction, search: Problem, estimate: Estimate, region: Region, units: Array) -> Objective:
+    """Return the cost under the estimate's weights. Sides with the same weights share their factors where they can."""
+    search, is_projection = replace(search, noise="white", missing=None), search.method.lam == 0
+    observations, sides_of = _observations(search, estimate), dict[int, list[int]]()
+    for side, whitening in enumerate(estimate.whitenings):
+        sides_of.setdefault(id(whitening) if is_projection or search.region is None else side, []).append(side)
+    groups = [
+        search.select(np.array(sides)).with_model(
+            whitening=estimate.whitenings[sides[0]], observations=observations[sides[0]]
+        )
+        for sides in sides_of.values()
+    ]
+    if is_projection:
+        return projection(matrix, groups, [units[sides] for sides in sides_of.values()], region)
+    return marginal_likelihood(matrix, groups, region)
+
+
+def _observations(problem: Problem, estimate: Estimate) -> Array:
+    """Return how many observations count on each side."""
+    observed = np.column_stack([np.isfinite(whitening.deviations(len(problem.B))) for whitening in estimate.whitenings])
+    return np.sum(observed * (1.0 if estimate.robust_weights is None else estimate.robust_weights), axis=0)
+
+
+def _differ_in_noise(problem: Problem, estimate: Estimate) -> bool:
+    freedom = _observations(problem, estimate) - estimate.dof
+    if problem.sides == 1 or freedom.min() < 1:
+        return False
+    variances = (np.maximum(estimate.noise_std, _ROUNDING * problem.data.size) / problem.data.size.max()) ** 2
+    statistic = freedom @ np.log(np.average(variances, weights=freedom) / variances)
+    return bool(statistic > chdtri(problem.sides - 1, _CHANCE))
+
+
+def _is_violated(region: Region, X: Array) -> bool:
+    is_outside = (region.lb[:, None] > X).any() or (region.ub[:, None] < X).any()
+    return bool(is_outside or region.equalities or (region.d[:, None] < region.C @ X).any())
