@@ -7,7 +7,7 @@ import numpy as np
 from regsolve._types import Array
 from regsolve.inverse._layout import Layout, listing
 from regsolve.inverse._problem import Problem, Region
-from regsolve.inverse._residual_checks import _gross_outliers as gross_outliers
+from regsolve.inverse._residual_checks import gross_outliers
 from regsolve.inverse.noise._whiteness import is_correlated
 from regsolve.inverse.operators._products import apply, is_operator
 from regsolve.nonlinear._differences import Differences, Jacobian, lengths, norm

@@ -248,7 +248,7 @@ def _package(
     outliers = ar_coefficients = None
     if found.weighed is not None and found.weighed.robust_weights is not None:
         is_discounted = (found.weighed.robust_weights < DISCOUNTED).reshape(problem.model.series, -1).any(axis=0)
-        outliers = like_b(is_discounted, "outlier")
+        outliers = like_b(np.asarray(is_discounted), "outlier")
     if found.weighed is not None and found.weighed.ar_coefficients:
         ar_coefficients = found.weighed.ar_coefficients[0]
     return FitResult(

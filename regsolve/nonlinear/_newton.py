@@ -113,7 +113,7 @@ class _SecondDifferences:
     def at(self, x: Array, cost: float) -> tuple[Array, Array]:
         self.sizes = np.maximum(self.sizes, abs(x))
         gradient, hessian, moves = np.zeros(len(x)), np.zeros((len(x), len(x))), {}
-        for j in np.flatnonzero(self.lb < self.ub):
+        for j in np.flatnonzero(self.lb < self.ub).tolist():
             if (found := self._along(x, cost, j)) is not None:
                 gradient[j], hessian[j, j], moves[j] = found
         for i, j in ((i, j) for i in moves for j in moves if i < j):

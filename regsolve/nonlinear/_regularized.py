@@ -132,7 +132,7 @@ class _Search:
 
     def _solve(self, before: _Step | None) -> _Step:
         linear = linearized(self._weighted(), self.x, self.values, self._jacobian())
-        estimate = solve_with_noise(linear, start=before and before.estimate)
+        estimate = solve_with_noise(linear, start=None if before is None else before.estimate)
         s, whitening = estimate.X[:, 0] - self.x, estimate.whitenings[0]
         rounding = _ROUNDING * float(column_norms(whitening.whiten(linear.B))[0])
         noise = max(float(estimate.noise_std[0]), rounding / self.monitor.rtol**0.5, TINY)
