@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from regsolve._types import EPS, TINY, Array
+from regsolve.linalg._svd import column_norms
 
 #: A function from n parameters to a vector, which is NaN or infinite outside its domain.
 VectorFunction = Callable[[Array], Array]
@@ -36,6 +37,10 @@ _ACCURATE, _NEAR_BEST = 1e-9, 4.0
 _MOST_CHANGE, _MAX_ROUNDS = 100.0, 8
 #: A difference under this multiple of the noise shows no effect.
 _NO_EFFECT = 4.0
+#: Lengths within this and its reciprocal can be computed from squares.
+_SQUARABLE = 1e140
+#: If the values along the line of the noise repeat, it is made longer by this factor, at most so many times.
+_WIDER, _MAX_WIDENINGS = 30.0, 3
 #: The weights of a fourth difference, scaled to keep the size of noise.
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / math.sqrt(70)
 
@@ -47,8 +52,9 @@ def norm(v: Array) -> float:
 
 
 def lengths(M: Array) -> Array:
-    """Return the length of each column of a real matrix."""
-    return np.sqrt(np.einsum("ij,ij->j", M, M))
+    """Return the length of each column of a real matrix. The quick way serves unless a square may be out of range."""
+    found = np.sqrt(np.einsum("ij,ij->j", M, M))
+    return found if all(1 / _SQUARABLE < length < _SQUARABLE for length in found.tolist()) else column_norms(M)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,12 +127,12 @@ class Differences:
             h, shortest, longest = self._first_step(x, j, _CENTRAL_STEP, size)
             h, may_grow = min(max(self._central_steps.get(j, h), shortest), longest), True
             for _ in range(_MAX_ROUNDS):
-                slope, bend = self._parabola(x, j, h, values)
-                first = h * norm(slope) + TINY
+                rise, bend = self._parabola(x, j, h, values)
+                first = norm(rise) + TINY
                 rounding = noise / first
                 truncation = min(max(bend - _NO_EFFECT * noise, 0) / first, 1) ** 2 / 6 if first < math.inf else 1.0
                 if first < math.inf and first > _NO_EFFECT * noise:
-                    J[j], errors[j], self._central_steps[j] = slope, (rounding + truncation) * first / h, h
+                    J[j], errors[j], self._central_steps[j] = rise / h, (rounding + truncation) * first / h, h
                 factor = min((rounding / (truncation + TINY)) ** (1 / 3), _MOST_CHANGE)
                 if rounding + truncation <= _ACCURATE or 1 / _NEAR_BEST < factor < _NEAR_BEST:
                     break
@@ -168,22 +174,29 @@ class Differences:
         return (taken, difference) if norm(difference) < math.inf else self._moved(x, j, -h, values)
 
     def _parabola(self, x: Array, j: int, h: float, values: Array) -> tuple[Array, float]:
-        """Return the slope and the length of the second difference. At an edge, both neighbours lie on one side."""
+        """Return the slope times h, and the length of the second difference. At an edge, both points lie inward."""
         near, at_near = self._one_sided(x, j, h, values)
         far, at_far = self._moved(x, j, -near, values)
         if norm(at_far) == math.inf:
             far, at_far = self._moved(x, j, 2 * near, values)
+        near, far = near / h, far / h
         to_near = at_near / near
         half_curvature = (at_far / far - to_near) / (far - near)
-        return to_near - near * half_curvature, 2 * h * h * norm(half_curvature)
+        return to_near - near * half_curvature, 2 * norm(half_curvature)
 
     def _measured_noise(self, x: Array, values: Array, size: float) -> float:
         """Return the length of a fourth difference along a short line, in which nothing smooth is left."""
-        spacing = np.zeros(len(x))
+        spacing, longest = np.zeros((2, len(x)))
         for j in self._movable:
             # Irrational proportions keep the roundings from repeating.
-            h = self._first_step(x, j, _CENTRAL_STEP, size)[0] / (4 + (j + 1) * math.sqrt(2) % 1)
+            h, _, longest[j] = self._first_step(x, j, _CENTRAL_STEP, size)
+            h /= 4 + (j + 1) * math.sqrt(2) % 1
             spacing[j] = h * bool(self._sizes[j]) * (1 if self._ub[j] - x[j] >= x[j] - self._lb[j] else -1)
-        line = np.array([values] + [self._function(x + k * spacing) for k in range(1, 5)])
+        for _ in range(1 + _MAX_WIDENINGS):
+            line = np.array([values] + [self._function(np.clip(x + k * spacing, self._lb, self._ub)) for k in range(1, 5)])
+            changes = np.count_nonzero(line[1:] != line[:-1], axis=0)
+            if changes.sum() > 3 * np.count_nonzero(changes) or not spacing.any():
+                break
+            spacing = np.clip(_WIDER * spacing, -longest / 4, longest / 4)
         noise = norm(_FOURTH_DIFFERENCE @ (line - values))
         return noise if noise < math.inf else 0.0

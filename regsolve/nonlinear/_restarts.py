@@ -18,8 +18,10 @@ from regsolve.optimize._monitor import Monitor
 from regsolve.optimize._result import Status
 
 #: Each restart multiplies the suspects' starting values by one of these, or for those that were 0, gives them one.
-_FACTORS = (1.0, 0.1, 10.0, 0.01, 1.0, 1e-4, 0.3, 100.0)
-_SIZES = (1.0, 1e-2, 1e-4, 1e-8, 1e2, 1e4, 1e-12, 1e8)
+_FACTORS = (1.0, 0.1, 10.0, 0.01, 1.0, 0.0, 1e-4, 0.3, 100.0, 3.0)
+_SIZES = (1.0, 1e-2, 1e-4, 1e-4, 1e4, 1e4, 1e-8, 1e-8, 1e8, 1e8)
+#: From this restart on, every other zero is kept, in turns, since a size that suits one may be absurd for the next.
+_FIRST_PARTIAL = 2
 #: Each is also scattered at random, by up to this factor either way.
 _SCATTER = 3.0
 #: A restart gets at most so many iterations.
@@ -54,7 +56,7 @@ def minimize_with_restarts(
         helper = replace(monitor.helper(monitor.rtol), max_iter=min(_MAX_ITER, monitor.max_iter))
         try:
             start = nearest_within(
-                objective.region, np.where(suspects, _other_start(x0, objective.region, attempt), x0)
+                objective.region, _other_start(x0, suspects, objective.region, attempt)
             )
             if not np.isfinite(objective.cost(start)):
                 continue
@@ -71,10 +73,12 @@ def minimize_with_restarts(
     return objective.minimize(best.x, monitor)
 
 
-def _other_start(x0: Array, region: Region, attempt: int) -> Array:
+def _other_start(x0: Array, suspects: Array, region: Region, attempt: int) -> Array:
     """Return the start of this attempt. A value beyond a bound is put between x0 and that bound."""
     scatter, share = np.random.default_rng(attempt).random((2, len(x0)))
     x = np.where(x0 != 0, _FACTORS[attempt] * x0, np.where(region.ub > 0, 1, -1) * _SIZES[attempt])
-    x = x * _SCATTER ** (2 * scatter - 1)
+    is_zero = suspects & (x0 == 0)
+    is_kept = ~suspects | (is_zero & (attempt >= _FIRST_PARTIAL) & (np.cumsum(is_zero) % 2 == attempt % 2))
+    x = np.where(is_kept, x0, x * _SCATTER ** (2 * scatter - 1))
     within = np.clip(x, region.lb, region.ub)
     return np.where(within == x, x, x0 + share * (within - x0))

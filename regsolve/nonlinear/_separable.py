@@ -166,7 +166,8 @@ def _package(
     problem, parameters = found.problem, matrix.parameters
     minimum = replace(found.minimum, jacobian=theta_jacobian(matrix, found, region))
     theta_errors, unseen = linearized_errors(minimum.jacobian, region)
-    minimum, warnings = _doubts.judged(minimum, theta_errors.undetermined, parameters, region)
+    scatter = math.sqrt(minimum.cost / max(found.freedom, 1))
+    minimum, warnings = _doubts.judged(minimum, theta_errors, scatter, parameters, region)
     if not found.has_settled:
         message = "theta kept moving as the weights and the prior were chosen again"
         minimum = replace(minimum, status=Status.inaccurate, message=message)

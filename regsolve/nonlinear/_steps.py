@@ -66,7 +66,9 @@ class Steps:
     def newton_step(self, S: Array) -> Array | None:
         """Return the step for the Hessian J'J + S, or None unless that is positive definite."""
         back = self.Vh / self.s[:, None]
-        values, W = np.linalg.eigh(back @ S @ back.T)
+        if not np.isfinite(relative := back @ S @ back.T).all():
+            return None
+        values, W = np.linalg.eigh(relative)
         return (W @ (self.c @ W / (1 + values))) @ back if values.size and values[0] > -1 else None
 
 

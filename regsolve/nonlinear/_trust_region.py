@@ -144,7 +144,7 @@ class _Search:
             elif ratio < _POOR and not is_newton:
                 self.radius = _SHRUNK * min(length, self.radius)
             if ratio >= _ACCEPTED:
-                if gain < _SLOW * self.misfit**2 and not self.mu:
+                if gain < _SLOW * self.misfit**2:
                     self.secant.note_step(x - self.x, self.jacobian.J, gain - float(tangent @ (2 * self.r - tangent)))
                 else:
                     self.secant.is_trusted = False

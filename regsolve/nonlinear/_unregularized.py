@@ -61,7 +61,8 @@ def fit_unregularized(
         fitted = fitter.counts(x0) if problem.noise == "poisson" else fitter.reweighted(x0)
 
     errors, _ = linearized_errors(fitted.minimum.jacobian, region)
-    found, warnings = _doubts.judged(fitted.minimum, errors.undetermined, forward.parameters, region)
+    scatter = math.sqrt(fitted.minimum.cost / fitted.observations)
+    found, warnings = _doubts.judged(fitted.minimum, errors, scatter, forward.parameters, region)
     residual = problem.B[:, 0] - forward(found.x)
     white = whiten(fitted.whitening, residual) / fitted.unit
     freedom, noise = fitted.observations - errors.rank, fitted.noise
