@@ -1,0 +1,125 @@
+"""A Gaussian prior as a penalty ‖Rx‖² on x itself, where the bounds are simple.
+
+With p > 0 the prior's standard deviation along a singular vector is (σ/lam)^p, which vanishes with σ. But constraints
+are met by just those components that the data do not see, so it is kept from falling below its value at σ = lam/5.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from regsolve._storage import stored
+from regsolve._types import Array, Matrix
+from regsolve.linalg._svd import numerical_rank, svd
+
+#: The prior variance stops falling at this share of lam, or once the penalty has grown by the second factor.
+_LEAST_VARIANCE_AT, _STIFFEST = 0.2, 1e4
+#: The penalty stops falling at this share of its value at lam, so that R keeps its rank in floating point.
+_SOFTEST = 1e-6
+
+
+def tilt(s: Array, p: float) -> tuple[Array, float]:
+    """Return the factor on the penalty for singular values in units of lam, and that for the unseen directions."""
+    floor = max(_LEAST_VARIANCE_AT, _STIFFEST ** (-1 / p))
+    return np.maximum(np.maximum(s, floor) ** -p, _SOFTEST), floor**-p
+
+
+@stored("matrix penalty")
+@dataclass(frozen=True, kw_only=True)
+class Penalty:
+    """R = (level·I + V diag(gains − level) V')·base.
+
+    Attributes
+    ----------
+    base : takes x to the white w of x = Sw + Nz. A vector stands for a diagonal matrix.
+    N : an orthonormal basis of the unpenalized directions.
+    excluded : orthonormal rows that span the directions in which the prior lets x not move at all.
+    V : the right singular vectors of the standard form.
+    gains, level : the factors on the penalty along the leading columns of V, and in all other directions.
+    """
+
+    base: Array
+    N: Array
+    excluded: Array
+    V: Array
+    gains: Array
+    level: float = 1.0
+
+    @classmethod
+    def white(cls, n: int, V: Array | None = None) -> "Penalty":
+        none = np.zeros((n, 0))
+        return cls(base=np.ones(n), N=none, excluded=none.T, V=none if V is None else V, gains=np.zeros(0))
+
+    @classmethod
+    def of(cls, S: Matrix, unpenalized: Array, V: Array | None = None) -> "Penalty":
+        """Return the penalty of x = Sw + `unpenalized`·z."""
+        n, q = S.shape
+        V = np.zeros((q, 0)) if V is None else V
+        if (cells := _cells_of_diagonal(S, unpenalized)) is not None:
+            base, spread, N = np.zeros(n), np.zeros((n, V.shape[1])), np.zeros(unpenalized.shape)
+            base[cells], spread[cells] = 1 / S.sum(axis=0), V
+            N[base == 0] = np.eye(n - q)
+            return cls(base=base, N=N, excluded=np.zeros((0, n)), V=spread, gains=np.zeros(0))
+        N, S = np.linalg.qr(unpenalized)[0], S.toarray() if sp.issparse(S) else S
+        U, s, Vh = svd(S - N @ (N.T @ S))
+        rank = min(numerical_rank(s, S.shape), n - N.shape[1])
+        allowed = np.c_[N, U[:, :rank]]
+        excluded = np.linalg.qr(allowed, "complete")[0][:, allowed.shape[1] :] if allowed.shape[1] < n else N[:, :0]
+        return cls(base=(U[:, :rank] / s[:rank]).T, N=N, excluded=excluded.T, V=Vh[:rank] @ V, gains=np.zeros(0))
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether R is a diagonal matrix but for a term of low rank."""
+        return self.base.ndim == 1
+
+    def tilted(self, s: Array, p: float) -> "Penalty":
+        gains, level = tilt(s, p)
+        return replace(self, V=self.V[:, gains < level], gains=gains[gains < level], level=level)
+
+    @property
+    def directions(self) -> Array:
+        """The columns of V that have a gain of their own."""
+        return self.V[:, : len(self.gains)]
+
+    def _tilt(self, W: Array) -> Array:
+        return self.level * W + self.directions @ ((W.T @ self.directions) * (self.gains - self.level)).T
+
+    def forward(self, x: Array) -> Array:
+        return self._tilt(self.base * x if self.is_diagonal else self.base @ x)
+
+    def backward(self, w: Array) -> Array:
+        return self.base * self._tilt(w) if self.is_diagonal else self._tilt(w) @ self.base
+
+    @cached_property
+    def matrix(self) -> Array:
+        return self._tilt(np.diag(self.base) if self.is_diagonal else self.base)
+
+    @cached_property
+    def column_norms2(self) -> Array:
+        if not self.is_diagonal:
+            return np.sum(self.matrix**2, axis=0)
+        squares = self.directions**2
+        return self.base**2 * (self.level**2 * np.maximum(1 - squares.sum(axis=1), 0) + squares @ self.gains**2)
+
+    @cached_property
+    def _gram(self) -> Array:
+        return self.matrix.T @ self.matrix
+
+    def gram(self, kept: Array) -> Array:
+        """Return the rows and columns of R'R with these indices."""
+        if not self.is_diagonal:
+            return self._gram[np.ix_(kept, kept)]
+        Z = self.directions[kept] * self.base[kept, None]
+        return np.diag((self.level * self.base[kept]) ** 2) + (Z * (self.gains**2 - self.level**2)) @ Z.T
+
+
+def _cells_of_diagonal(S: Matrix, unpenalized: Array) -> Array | None:
+    """Return the unknown that each column of S scales, if that is all it does and the others are unpenalized."""
+    if not sp.issparse(S) or S.shape[1] + unpenalized.shape[1] != S.shape[0]:
+        return None
+    columns, cells = S.T.nonzero()
+    if not len(cells) == len(np.unique(cells)) == len(np.unique(columns)) == S.shape[1] or unpenalized[cells].any():
+        return None
+    return cells[np.argsort(columns)]

@@ -1,0 +1,119 @@
+"""The rules for lam, along the path of constrained solutions.
+
+GML's score is stationary where the penalty equals the noise variance times the degrees of freedom that it governs.
+That equation is solved here, with the solution and the degrees of freedom under the constraints. The other rules keep
+their definitions too. Every search starts at the lam that the same rule chose without the constraints.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from regsolve._types import TINY, Array
+from regsolve.inverse.bounded._path import Path
+
+#: A step in log lam is at most this long, so that each solve starts near its solution.
+_LONGEST_STEP = 1.5
+_MAX_STEPS = 60
+#: The rules that minimize scan log lam with this spacing, at first so many steps to each side.
+_SCAN_STEP, _SCAN_REACH = 0.4, 8
+
+
+def by_gml(path: Path, start: float, limits: tuple[float, float]) -> tuple[float, bool]:
+    """Return lam, and whether it is at one of the limits."""
+
+    def imbalance(lam: float) -> float:
+        fit = path.at(lam)
+        stiffness = path.soft(fit)
+        governed = path.system.dof(lam, stiffness) - path.system.unpenalized_dof(stiffness)
+        return float(np.log(max(path.penalty(fit), TINY)) - np.log(max(governed * path.noise2(fit), TINY))) / 2
+
+    def is_pinned(lam: float) -> bool:
+        return path.penalty(path.at(lam)) == 0
+
+    # Where the data cannot draw x from the point of least penalty, a stronger prior fits as well.
+    return _root(lambda lam: -_LONGEST_STEP if is_pinned(lam) else imbalance(lam), start, limits, path.system.tolerance)
+
+
+def by_discrepancy(path: Path, start: float, limits: tuple[float, float], target: float) -> tuple[float, bool]:
+    """Return the lam whose squared residual is `target`, and whether it is at one of the limits."""
+
+    def excess(lam: float) -> float:
+        return float(np.sqrt(path.rows) * np.log(max(path.at(lam).residual2, TINY) / max(target, TINY)))
+
+    return _root(excess, start, limits, path.system.tolerance)
+
+
+def by_minimum(path: Path, start: float, limits: tuple[float, float], rule: str, noise2: float) -> tuple[float, bool]:
+    """Return the lam at the minimum of one of the other rules, and whether it is at one of the limits."""
+    known: dict[int, float] = {}
+
+    def lam_at(step: float) -> float:
+        return float(start * np.exp(_SCAN_STEP * step))
+
+    criterion = partial(_CRITERIA[rule], path, noise2)
+    first, last = (int(np.log(limit / start) / _SCAN_STEP) for limit in limits)
+    best, reach = 0, _SCAN_REACH
+    while wanted := [k for k in range(max(best - reach, first), min(best + reach, last) + 1) if k not in known]:
+        for k in sorted(wanted, key=lambda k: abs(k - best)):
+            known[k] = criterion([lam_at(k - 1), lam_at(k), lam_at(k + 1)])
+        best, reach = min(known, key=known.__getitem__), 2
+    if best in (first, last):
+        return lam_at(best), True
+    below, here, above = known[best - 1], known[best], known[best + 1]
+    curvature = below - 2 * here + above
+    return lam_at(best + ((below - above) / (2 * curvature) if 0 < curvature < np.inf else 0)), False
+
+
+def _gcv(path: Path, noise2: float, lams: list[float]) -> float:
+    fit = path.at(lams[1])
+    freedom = path.rows - path.system.dof(fit.lam, path.soft(fit))
+    return fit.residual2 / freedom**2 if freedom > 0 else np.inf
+
+
+def _upre(path: Path, noise2: float, lams: list[float]) -> float:
+    fit = path.at(lams[1])
+    return fit.residual2 + 2 * noise2 * path.system.dof(fit.lam, path.soft(fit))
+
+
+def _flatness(path: Path, noise2: float, lams: list[float]) -> float:
+    """Return minus the curvature of the L-curve."""
+    points = np.log([[fit.residual2 + TINY, fit.roughness2 + TINY] for fit in map(path.at, lams)]) / 2
+    (dx, dy), (ddx, ddy) = (points[2] - points[0]) / 2, points[2] - 2 * points[1] + points[0]
+    return float((ddx * dy - dx * ddy) / (dx**2 + dy**2 + _STANDSTILL**2) ** 1.5)
+
+
+def _quasi_optimality(path: Path, noise2: float, lams: list[float]) -> float:
+    """Return ‖lam·dx/dlam‖² up to a factor, in the norm of the prior."""
+    change: Array = path.system.roughness(path.at(lams[2]).point.x - path.at(lams[0]).point.x)
+    return float(change @ change)
+
+
+#: The L-curve is taken to have no corner where a step of the scan moves it by less than this.
+_STANDSTILL = 1e-2
+_CRITERIA = {"gcv": _gcv, "upre": _upre, "lcurve": _flatness, "quasi-optimality": _quasi_optimality}
+
+
+def _root(
+    function: Callable[[float], float], start: float, limits: tuple[float, float], tolerance: float
+) -> tuple[float, bool]:
+    """Find where a function of lam rises through zero, by secants in log lam that bisection safeguards.
+
+    Its slope is expected to be about 1. Without a root, return the limit that its sign points to, and True.
+    """
+    lowest, highest = np.log(limits)
+    lam, below, above, slope, before = start, -np.inf, np.inf, 1.0, None
+    for _ in range(_MAX_STEPS):
+        u, value = float(np.log(lam)), function(lam)
+        if (value > 0 and u <= lowest + tolerance) or (value < 0 and u >= highest - tolerance):
+            return lam, True
+        below, above = (u, above) if value < 0 else (below, u)
+        if before is not None:
+            slope = (value - before[1]) / (u - before[0])
+        step = -value / slope if slope > 0 else -np.sign(value) * _LONGEST_STEP
+        if abs(step) <= tolerance or above - below <= tolerance:
+            break
+        trial = np.clip(u + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP), lowest, highest)
+        lam, before = float(np.exp(trial if below < trial < above else (below + above) / 2)), (u, value)
+    return lam, False

@@ -1,0 +1,135 @@
+"""How an operator or a large sparse matrix enters a bounded problem: as a matrix of few rows, or by its products."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from regsolve._types import Array
+from regsolve.inverse._problem import Problem
+from regsolve.inverse.bounded._family import Family
+from regsolve.inverse.bounded._matrix_system import MatrixSystem
+from regsolve.inverse.bounded._operator_penalty import OperatorPenalty
+from regsolve.inverse.bounded._operator_system import OperatorSystem
+from regsolve.inverse.bounded._penalty import Penalty
+from regsolve.inverse.core._estimate import Estimate
+from regsolve.inverse.noise._whitening import Whitening
+from regsolve.inverse.operators._kronecker import Kronecker
+from regsolve.inverse.priors._kernels import Kernel, Selection
+from regsolve.inverse.priors._prior import Prior
+from regsolve.inverse.routes._dispatch import has_known_spectrum
+from regsolve.inverse.routes._filtered import Filtered
+from regsolve.inverse.routes._structured import DiagonalBasis, KroneckerFactors
+from regsolve.linalg._golub_kahan import Products
+
+#: An operator is replaced by a matrix if its rank is at most this, which takes fewer products than one iterative solve.
+_MAX_RANK = 640
+#: The matrices that stand in for an operator hold at most so many numbers, 160 MB.
+_MAX_ENTRIES = 20_000_000
+#: A prior that is not white is factored with them up to so many unknowns, which takes some seconds.
+_MAX_FACTORED_PRIOR = 2500
+#: The row space is sampled in blocks of this size, until a block adds under the second share of the first.
+_BLOCK, _RANK_TOLERANCE = 32, 1e-12
+#: The relative error in x at which the iteration stops, if lam is chosen and if it is given.
+_ACCURACY, _ACCURACY_AT_GIVEN_LAM = 3e-3, 1e-7
+#: A chosen covariance keeps this share of its largest amplitude at every frequency, to bound the conditioning.
+_LEAST_AMPLITUDE = 1e-3
+_SMOOTHNESS = {"matern 1/2": 0.5, "matern 3/2": 1.5, "matern 5/2": 2.5, "gaussian": np.inf}
+
+
+def compressed(problem: Problem) -> Problem | None:
+    """Return the same problem with a matrix of few rows in place of the operator, if its rank allows that."""
+    model, prior, (m, n) = problem.model, problem.model.prior, problem.model.A.shape
+    is_kronecker = isinstance(model.A, Kronecker) and model.whitening.uniform is not None
+    if n > _MAX_FACTORED_PRIOR and not prior.is_white:
+        return None
+    if is_kronecker and has_known_spectrum(model) and problem.method.lam != 0:
+        return None  # Its own factors serve, without a second SVD.
+    B = model.whitening.whiten(problem.B)
+    if is_kronecker:
+        form = KroneckerFactors.of(model.A).form(model.whitening.uniform or 1.0, B)
+        if len(form.s) * n > _MAX_ENTRIES:
+            return None
+        A = np.vstack([form.basis.expand(np.diag(form.s)).T, np.zeros(n)])
+        B = np.vstack([form.C, np.sqrt(form.rest)])
+    elif (V := _row_space(model.products, min(_MAX_RANK, _MAX_ENTRIES // (m + n)))) is not None:
+        Q, R = np.linalg.qr(np.column_stack([model.products.forward(v) for v in V.T]))
+        A, along = np.vstack([R @ V.T, np.zeros(n)]), Q.T @ B
+        B = np.vstack([along, np.linalg.norm(B - Q @ along, axis=0)])
+    else:
+        return None
+    if prior.order and prior.grid.points is None:  # The differences of an operator wrap around or reflect.
+        L = prior.grid.filter(_inverse(prior.grid.smoothing(prior.order)), np.eye(prior.grid.size))
+        prior = replace(prior, order=0, L=L)
+    whitening = Whitening(is_stated=model.whitening.is_stated)
+    return replace(problem, model=replace(model, A=A, whitening=whitening, prior=prior, reduction="projected"), B=B)
+
+
+def _row_space(A: Products, most: int) -> Array | None:
+    """Return an orthonormal basis that holds the rows of A, unless it needs more than so many vectors."""
+    (m, n), rng = A.shape, np.random.default_rng(0)
+    if n <= most:
+        return np.eye(n)
+    if m <= most:
+        return np.linalg.qr(np.column_stack([A.backward(row) for row in np.eye(m)]))[0]
+    V, first = np.zeros((n, 0)), 0.0
+    while V.shape[1] + _BLOCK <= most:
+        Y = np.column_stack([A.backward(rng.standard_normal(m)) for _ in range(_BLOCK)])
+        Y -= V @ (V.T @ Y)
+        left = float(abs(Y).max())
+        first = first or left
+        if V.size and left <= _RANK_TOLERANCE * first:
+            return V
+        if V.shape[1] >= most / 4 and left > first * _RANK_TOLERANCE ** (V.shape[1] / most / 2):
+            break  # The singular values fall at under half the rate that is needed.
+        Y = np.linalg.qr(Y)[0]
+        V = np.hstack([V, np.linalg.qr(Y - V @ (V.T @ Y))[0]])
+    return None
+
+
+def operator_family(problem: Problem, estimate: Estimate, fit: Filtered) -> Family:
+    """Return the bounded problems under the prior of an estimate without the constraints."""
+    model, form, basis, region = problem.model, fit.form, fit.form.basis, problem.region
+    assert region is not None
+    rank, n = len(form.s), model.A.shape[1]
+    if isinstance(model.A, Kronecker) and isinstance(basis, DiagonalBasis) and rank * n <= _MAX_ENTRIES:
+        if rank <= max(_MAX_RANK, n / 4):
+            V = basis.expand(np.eye(rank))
+            compact = MatrixSystem(M=np.ascontiguousarray((V * form.spectrum.s).T), penalty=Penalty.white(n, V))
+            return Family.of(compact, form.C, form.rest, fit, region, model.center)
+    system = OperatorSystem(
+        model=model,
+        unit=form.unit,
+        penalty=_penalty(model.prior, estimate.selection if form.has_kernel else None, basis),
+        free=form.free,
+        s=form.spectrum.s,
+        counts=form.spectrum.counts,
+        log_volume=form.log_volume - 2 * form.free * np.log(form.unit),
+        accuracy=_ACCURACY if problem.method.lam is None else _ACCURACY_AT_GIVEN_LAM,
+    )
+    return Family.of(system, problem.data.B, np.zeros(problem.sides), fit, region, model.center)
+
+
+def _penalty(prior: Prior, selection: Selection | None, basis: object) -> OperatorPenalty:
+    grid, white = prior.grid, OperatorPenalty(unknowns=prior.unknowns, penalized=prior.penalized)
+    if isinstance(basis, DiagonalBasis):
+        white = replace(white, V=basis.V, seen=basis.seen)
+    if selection is not None:
+        name, length, _ = selection.table[0]
+        amplitude = Kernel(name, _SMOOTHNESS[name], length).amplitude(grid.frequency2, len(grid.shape))
+        return replace(white, V=grid, gain=1 / np.maximum(amplitude, _LEAST_AMPLITUDE))
+    if prior.order and grid.points is None:
+        return replace(white, V=grid, gain=_inverse(grid.smoothing(prior.order)))
+    if prior.L is not None:
+        return replace(white, L=prior.L)
+    if (smoothing := prior.smoothing()) is None or prior.is_white or prior.auto:
+        return white
+    penalty = Penalty.of(smoothing.S, smoothing.N)
+    if len(penalty.excluded):
+        raise ValueError(
+            "on an operator, bounds need a smoothing matrix of full row rank; add svd='full' to have A formed"
+        )
+    return replace(white, penalized=np.arange(prior.unknowns), L=penalty.matrix)
+
+
+def _inverse(gain: Array) -> Array:
+    return np.divide(1, gain, out=np.zeros(len(gain)), where=gain > 0)
