@@ -115,5 +115,6 @@ def _in_singular_vectors(form: SpectralForm) -> tuple[MatrixSystem, Array]:
         return MatrixSystem(M=form.spectrum.s[:, None] * V.T, penalty=Penalty.white(len(V), V)), form.C
     assert basis.projections is not None
     UA, QA = basis.projections
+    UA = UA - UA @ basis.F @ QA  # Rounding leaves the last singular vectors a part along Q = AF.
     C = form.C if form.offset is None else np.vstack([form.C, QA @ form.offset])
     return MatrixSystem(M=np.vstack([UA, QA]) / form.unit, penalty=Penalty.of(basis.T.S, basis.F, V)), C

@@ -46,7 +46,7 @@ def bounded_least_squares(G: Array, targets: Array, lb: Array, ub: Array, starts
     multipliers, endings, n = np.zeros(X.shape), np.zeros(len(X), np.int64), len(norms)
     work = np.empty_like(columns), np.empty(n, np.int64), np.empty(n)
     _solve_each(columns, residuals, sizes, low, high, X, multipliers, endings, *work)
-    X = np.where(X == low, lb, np.where(X == high, ub, np.clip(X / norms, lb, ub)))
+    X = np.where(low == X, lb, np.where(high == X, ub, np.clip(X / norms, lb, ub)))
     return Solutions(X, multipliers * norms, endings == _TIED, endings != _UNFINISHED)
 
 

@@ -95,7 +95,9 @@ class OperatorSystem:
 
         def allowed(v: Array) -> float:
             """Under a white prior, a gradient this share of the penalty's leaves that share of error in x."""
-            return float(max(self.accuracy * lam**2 * np.linalg.norm(self.penalty.gram_times(v / units) / units), least))
+            return float(
+                max(self.accuracy * lam**2 * np.linalg.norm(self.penalty.gram_times(v / units) / units), least)
+            )
 
         lb, ub = region.lb * units, region.ub * units
         v, gradient, is_optimal = _projected_lbfgs(

@@ -150,7 +150,9 @@ def _choose(path: Path, fit: Filtered, side: int, previous: float | None) -> _Ch
     noise2 = float(stated_noise2(fit.size)[side])
     if rule == "gml":
         if previous and own:
-            first = float(np.clip(own * np.clip(previous / own, _BELOW, 1 / _BELOW) ** min(fit.p[side] + 1, 9), lowest, highest))
+            first = float(
+                np.clip(own * np.clip(previous / own, _BELOW, 1 / _BELOW) ** min(fit.p[side] + 1, 9), lowest, highest)
+            )
         weight, at_edge = _rules.by_gml(path, first, (lowest, highest))
         if at_edge and weight < 1:
             has_spare_rows = fit.form.spectrum.spare_rows > 0
