@@ -72,7 +72,7 @@ def _solve_each(
             order[j] = j
             for i in range(m):
                 W[j, i] = columns[j, i]
-        k = np.int64(0)
+        k = 0 * n  # For a literal 0, numba would compile each callee twice.
         for j in range(n):
             if low[j] < x[j] < high[j] and _dot(W[j], W[j], k) > _DEPENDENT**2:
                 order[k], order[j] = order[j], order[k]
@@ -161,7 +161,7 @@ def _most_promising(
     W: Array, r: Array, order: Array, k: int, x: Array, lb: Array, ub: Array, size: float, multipliers: Array
 ) -> tuple[int, bool]:
     """Return the position of the unknown whose release gains most, or −1, and whether any multiplier may be zero."""
-    misfit, terms = math.sqrt(_dot(r, r, k)), size + math.sqrt(_dot(x, x, np.int64(0)))
+    misfit, terms = math.sqrt(_dot(r, r, k)), size + math.sqrt(_dot(x, x, 0 * k))
     best, best_gain, is_tied = -1, 0.0, False
     for position in range(len(order)):
         j = order[position]

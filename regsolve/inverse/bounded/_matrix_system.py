@@ -1,7 +1,7 @@
 """The bounded problem with M as an array.
 
-Small problems, and those with linear constraints, go to the method of Lawson and Hanson. Large ones go to block pivoting
-on H, and to Lawson and Hanson only if H is too ill-conditioned. Where M has few rows and R is nearly diagonal, H is a
+Small problems, and those with linear constraints, go to the method of Lawson and Hanson. Large ones go to block
+pivoting on H, unless that is too ill-conditioned. Where M has few rows and R is nearly diagonal, H is a
 diagonal matrix plus one of low rank, and Woodbury's identity inverts it at the cost of that rank.
 """
 
@@ -193,7 +193,7 @@ class MatrixSystem:
         if not len(rows) and (L := _trusted_cholesky(self._hessian(lam, D, kept))) is not None:
             return L.T
         parts = rows[:, kept], np.diag(np.sqrt(D[kept])), self.M[:, kept], lam * self.penalty.matrix[:, kept]
-        return np.linalg.qr(np.vstack(parts), "r")
+        return triangle_of(np.vstack(parts))
 
     def dof(self, lam: float, stiffness: Stiffness) -> float:
         kept = np.flatnonzero(np.isfinite(stiffness.diagonal))
@@ -222,7 +222,7 @@ class MatrixSystem:
             softening = low_rank.Z[low_rank.positive :][: len(penalty.gains), penalized]
             return low_rank.log_det() - _Woodbury(low_rank.diagonal[penalized], softening, 0).log_det()
         N, pinned = penalty.N[kept], np.vstack([rows[:, kept], np.diag(np.sqrt(D[kept]))])
-        prior = np.linalg.qr(np.vstack([pinned - pinned @ N @ N.T, lam * penalty.matrix[:, kept], N.T]), "r")
+        prior = triangle_of(np.vstack([pinned - pinned @ N @ N.T, lam * penalty.matrix[:, kept], N.T]))
         pivots = [np.maximum(abs(T.diagonal()), TINY) for T in (self._triangle(lam, stiffness, kept), prior)]
         return 2 * float(np.sum(np.log(pivots[0]) - np.log(pivots[1])))
 
@@ -244,6 +244,11 @@ class _Woodbury:
 
     def log_det(self) -> float:
         return float(np.log(self.diagonal).sum() + np.linalg.slogdet(self.capacitance)[1])
+
+
+def triangle_of(G: Array) -> Array:
+    """Return R of G = QR."""
+    return np.asarray(np.linalg.qr(G, "r"))
 
 
 def _trusted_cholesky(H: Array) -> Array | None:

@@ -132,7 +132,7 @@ class OperatorSystem:
 def _projected_lbfgs(
     hessian: Callable[[Array], Array], linear: Array, lb: Array, ub: Array, x: Array, allowed: Callable[[Array], float]
 ) -> tuple[Array, Array, bool]:
-    """Minimize x'Hx/2 − linear'x in the box. Return x, the gradient there, and whether it became as small as allowed."""
+    """Minimize x'Hx/2 − linear'x in the box. Return x, its gradient, and whether that is as small as allowed."""
     x = np.clip(x, lb, ub)
     gradient, scale, limit = hessian(x) - linear, 1.0, 0.0
     history: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
@@ -163,7 +163,7 @@ def _projected_lbfgs(
 
 
 def _quasi_newton(gradient: Array, pairs: list[tuple[Array, Array]], scale: float) -> Array:
-    """Apply the inverse Hessian of L-BFGS, by the two-loop recursion over pairs of a step and its change of gradient."""
+    """Apply the inverse Hessian of L-BFGS, by the two-loop recursion. A pair is a step and its change of gradient."""
     usable = [(s, y, sy) for s, y in pairs if (sy := s @ y) > 0]
     direction, weights = gradient.copy(), []
     for s, y, sy in reversed(usable):

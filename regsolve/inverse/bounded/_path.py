@@ -47,9 +47,8 @@ class Path:
             start = self.start if nearest is None else self._fits[nearest].point.x
             point = self.system.minimize(lam, self.c, self.region, start)
             residual, roughness = self.system.fitted(point.x) - self.c, self.system.roughness(point.x)
-            self._fits[lam] = Fit(
-                lam=lam, point=point, residual2=residual @ residual + self.rest, roughness2=roughness @ roughness
-            )
+            residual2, roughness2 = float(residual @ residual) + self.rest, float(roughness @ roughness)
+            self._fits[lam] = Fit(lam=lam, point=point, residual2=residual2, roughness2=roughness2)
         return self._fits[lam]
 
     @cached_property

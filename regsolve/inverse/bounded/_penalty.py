@@ -64,7 +64,7 @@ class Penalty:
             return cls(base=base, N=N, excluded=np.zeros((0, n)), V=spread, gains=np.zeros(0))
         N, S = np.linalg.qr(unpenalized)[0], S.toarray() if sp.issparse(S) else S
         U, s, Vh = svd(S - N @ (N.T @ S))
-        rank = min(numerical_rank(s, S.shape), n - N.shape[1])
+        rank = min(numerical_rank(s, S.shape), n - unpenalized.shape[1])
         allowed = np.c_[N, U[:, :rank]]
         excluded = np.linalg.qr(allowed, "complete")[0][:, allowed.shape[1] :] if allowed.shape[1] < n else N[:, :0]
         return cls(base=(U[:, :rank] / s[:rank]).T, N=N, excluded=excluded.T, V=Vh[:rank] @ V, gains=np.zeros(0))

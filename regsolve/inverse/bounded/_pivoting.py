@@ -74,7 +74,7 @@ def _pivot(f: Quadratic, lb: Array, ub: Array, x: Array) -> Array | None:
         gradient = f.gradient(x)
         released = held & (lb < ub) & (np.where(x == lb, -gradient, gradient) > _ROUNDING * terms * f.units)
         outside = (x < lb) | (x > ub)
-        wrong = np.count_nonzero(released | outside)
+        wrong = int(np.count_nonzero(released | outside))
         if wrong == 0:
             return x
         fewest, patience = (wrong, _PATIENCE) if wrong < fewest else (fewest, patience - 1)

@@ -70,7 +70,7 @@ def constrained_estimate(
     residual2, dof, is_bound = fit.residual2.copy(), fit.dof.copy(), ~_contains(problem.region, X)
     doubts = _lasting_doubts(unconstrained, fit, is_bound)
     unfinished = _NOT_CONVERGED if isinstance(family.system, OperatorSystem) else UNFINISHED
-    for side in np.flatnonzero(is_bound):
+    for side in np.flatnonzero(is_bound).tolist():
         path = family.path(side, (start or unconstrained).X[:, side])
         chosen = _Chosen(float(weights[side]))
         if unconstrained.rule == fit.method.rule:

@@ -6,7 +6,7 @@ from regsolve._types import Array
 from regsolve.inverse._problem import Problem
 from regsolve.inverse.bounded._family import Family, restricted
 from regsolve.inverse.bounded._lawson_hanson import bounded_least_squares
-from regsolve.inverse.bounded._matrix_system import MatrixSystem
+from regsolve.inverse.bounded._matrix_system import MatrixSystem, triangle_of
 from regsolve.inverse.bounded._penalty import Penalty
 from regsolve.inverse.bounded._system import is_held
 from regsolve.inverse.core._estimate import Estimate
@@ -33,7 +33,7 @@ def least_squares_estimate(problem: Problem, start: Estimate | None) -> Estimate
         V, _, is_tied, is_optimal = bounded_least_squares(system.M, family.C.T, lb, ub, V)
         is_pending = is_tied & (is_tied.any() and not system.has_full_rank)
     dof = np.sum((lb < V) & (ub > V), axis=1).astype(float)
-    for side in np.flatnonzero(is_pending):
+    for side in np.flatnonzero(is_pending).tolist():
         path = family.path(side, family.outward(V[side], side))
         fit = path.at(0.0)
         V[side], is_optimal[side] = fit.point.x, fit.point.is_optimal
@@ -86,7 +86,7 @@ def _reduced(A: Array, B: Array) -> tuple[Array, Array, Array]:
     """Return R and Q'B for A = QR, and the squared norms of what is left of B."""
     n = A.shape[1]
     if B.shape[1] <= n:
-        T = np.linalg.qr(np.hstack([A, B]), "r")
+        T = triangle_of(np.hstack([A, B]))
         return T[:n, :n].copy(), T[:n, n:].copy(), np.sum(T[n:, n:] ** 2, axis=0)
     Q, R = np.linalg.qr(A)
     C, total = Q.T @ B, np.einsum("ij,ij->j", B, B)

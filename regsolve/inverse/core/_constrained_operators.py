@@ -91,11 +91,11 @@ def operator_family(problem: Problem, estimate: Estimate, fit: Filtered) -> Fami
     model, form, basis, region = problem.model, fit.form, fit.form.basis, problem.region
     assert region is not None
     rank, n = len(form.s), model.A.shape[1]
-    if isinstance(model.A, Kronecker) and isinstance(basis, DiagonalBasis) and rank * n <= _MAX_ENTRIES:
-        if rank <= max(_MAX_RANK, n / 4):
-            V = basis.expand(np.eye(rank))
-            compact = MatrixSystem(M=np.ascontiguousarray((V * form.spectrum.s).T), penalty=Penalty.white(n, V))
-            return Family.of(compact, form.C, form.rest, fit, region, model.center)
+    has_low_rank = rank * n <= _MAX_ENTRIES and rank <= max(_MAX_RANK, n / 4)
+    if isinstance(model.A, Kronecker) and isinstance(basis, DiagonalBasis) and has_low_rank:
+        V = basis.expand(np.eye(rank))
+        compact = MatrixSystem(M=np.ascontiguousarray((V * form.spectrum.s).T), penalty=Penalty.white(n, V))
+        return Family.of(compact, form.C, form.rest, fit, region, model.center)
     system = OperatorSystem(
         model=model,
         unit=form.unit,

@@ -87,7 +87,7 @@ class ConstrainedPosterior(Posterior):
             system = replace(system, accuracy=_DRAW_ACCURACY)
         elif lam == 0 and isinstance(system, MatrixSystem) and system.is_open(x, path.c, path.region):
             lam = system.faint_lam  # No prior was fitted, and the size of x stands in for its width.
-            spread = lam * np.sqrt(roughness @ roughness / max(len(roughness), 1))
+            spread = lam * float(np.linalg.norm(roughness)) / max(len(roughness), 1) ** 0.5
         draws = np.empty((count, len(x)))
         for draw in draws:
             c = path.c + noise * rng.standard_normal(len(path.c))
