@@ -27,6 +27,7 @@ class Family:
     region, center : in the caller's units. The rows of the region are an array.
     rest, rows : what no x fits of each side, squared, and the number of observations.
     s, lam, p : the spectrum, and each side's parameters, which shape its prior if p > 0.
+    anchors : the solutions without the constraints, if the system has no singular vectors to shape a prior along.
     """
 
     system: System
@@ -40,6 +41,7 @@ class Family:
     s: Array
     lam: Array
     p: Array
+    anchors: Array | None = None
 
     @classmethod
     def of(cls, system: System, C: Array, rest: Array, fit: Filtered, region: Region, center: Array | None) -> "Family":
@@ -89,13 +91,15 @@ class Family:
             ub=self.inward(region.ub, side),
             d=(region.d - region.C @ self.center) / self.scale[side],
         )
+        anchor = self.inward(self.anchors[:, side], side) if p and self.anchors is not None else None
         return Path(
-            system=self.system.tilted(self.s / self.lam[side], p) if p else self.system,
+            system=self.system.tilted(self.s / self.lam[side], p) if p and anchor is None else self.system,
             region=scaled,
             c=np.ascontiguousarray(self.C[:, side]),
             rest=float(self.rest[side]),
             rows=self.rows,
             start=self.inward(start, side),
+            anchor=anchor,
         )
 
 

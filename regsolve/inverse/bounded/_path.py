@@ -30,7 +30,14 @@ class Fit:
 
 @dataclass(kw_only=True)
 class Path:
-    """The problem of `System`. `rest` is the squared part of b that no x fits, and `rows` counts the observations."""
+    """The problem of `System`.
+
+    Attributes
+    ----------
+    rest, rows : the squared part of b that no x fits, and the number of observations.
+    anchor : a solution without the constraints that the penalty cannot express. It is projected onto the region
+        instead, in the metric of H.
+    """
 
     system: System
     region: Region
@@ -38,14 +45,22 @@ class Path:
     rest: float
     rows: float
     start: Array
+    anchor: Array | None = None
     _fits: dict[float, Fit] = field(default_factory=dict)
+
+    def targets(self, lam: float) -> tuple[Array, Array | None]:
+        """Return c and the pull."""
+        if self.anchor is None:
+            return self.c, None
+        return self.system.fitted(self.anchor), lam * self.system.roughness(self.anchor)
 
     def at(self, lam: float) -> Fit:
         """Solve at lam, starting from the solution at the nearest lam so far."""
         if lam not in self._fits:
             nearest = min(self._fits, key=lambda other: abs(other - lam) / (other + lam), default=None)
             start = self.start if nearest is None else self._fits[nearest].point.x
-            point = self.system.minimize(lam, self.c, self.region, start)
+            c, pull = self.targets(lam)
+            point = self.system.minimize(lam, c, self.region, start, pull)
             residual, roughness = self.system.fitted(point.x) - self.c, self.system.roughness(point.x)
             residual2, roughness2 = float(residual @ residual) + self.rest, float(roughness @ roughness)
             self._fits[lam] = Fit(lam=lam, point=point, residual2=residual2, roughness2=roughness2)

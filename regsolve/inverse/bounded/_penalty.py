@@ -1,7 +1,8 @@
 """A Gaussian prior as a penalty ‖Rx‖² on x itself, where the bounds are simple.
 
 With p > 0 the prior's standard deviation along a singular vector is (σ/lam)^p, which vanishes with σ. But constraints
-are met by just those components that the data do not see, so it is kept from falling below its value at σ = lam/5.
+are met by just those components that the data do not see, so it is kept from falling below its value at σ = lam/5,
+and below a tenth of that at lam.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from regsolve._types import Array, Matrix
 from regsolve.linalg._svd import numerical_rank, svd
 
 #: The prior variance stops falling at this share of lam, or once the penalty has grown by the second factor.
-_LEAST_VARIANCE_AT, _STIFFEST = 0.2, 1e4
+_LEAST_VARIANCE_AT, _STIFFEST = 0.2, 10.0
 #: The penalty stops falling at this share of its value at lam, so that R keeps its rank in floating point.
 _SOFTEST = 1e-6
 

@@ -16,24 +16,36 @@ from regsolve.inverse.bounded._path import Path
 #: A step in log lam is at most this long, so that each solve starts near its solution.
 _LONGEST_STEP = 1.5
 _MAX_STEPS = 60
-#: The rules that minimize scan log lam with this spacing, at first so many steps to each side.
-_SCAN_STEP, _SCAN_REACH = 0.4, 8
+#: The rules that minimize walk downhill in log lam with this spacing, and look so many steps ahead.
+_SCAN_STEP, _SCAN_REACH = 0.4, 2
+#: The L-curve is taken to have no corner where a step of that walk moves it by less than this.
+_STANDSTILL = 1e-2
+#: GML searches a second time, from a lam smaller by the first factor, if the constraints have raised the variance of
+#: the noise by the second.
+_SECOND_START, _SUSPECT_NOISE = 100.0, 1.5
 
 
-def by_gml(path: Path, start: float, limits: tuple[float, float]) -> tuple[float, bool]:
-    """Return lam, and whether it is at one of the limits."""
+def by_gml(path: Path, start: float, limits: tuple[float, float], noise2: float) -> tuple[float, bool]:
+    """Return lam, and whether it is at one of the limits. `noise2` is the variance found without the constraints.
 
-    def imbalance(lam: float) -> float:
-        fit = path.at(lam)
-        stiffness = path.soft(fit)
-        governed = path.system.dof(lam, stiffness) - path.system.unpenalized_dof(stiffness)
-        return float(np.log(max(path.penalty(fit), TINY)) - np.log(max(governed * path.noise2(fit), TINY))) / 2
+    A stiff prior that conflicts with the constraints has a false optimum, at which signal is taken for noise.
+    """
+    imbalance, tolerance = partial(_imbalance, path), path.system.tolerance
+    first = _root(imbalance, start, limits, tolerance)
+    if not 0 < _SUSPECT_NOISE * noise2 < path.noise2(path.at(first[0])):
+        return first
+    second = _root(imbalance, max(min(start, first[0]) / _SECOND_START, limits[0]), limits, tolerance)
+    return min(first, second, key=lambda found: path.score(path.at(found[0])))
 
-    def is_pinned(lam: float) -> bool:
-        return path.penalty(path.at(lam)) == 0
 
-    # Where the data cannot draw x from the point of least penalty, a stronger prior fits as well.
-    return _root(lambda lam: -_LONGEST_STEP if is_pinned(lam) else imbalance(lam), start, limits, path.system.tolerance)
+def _imbalance(path: Path, lam: float) -> float:
+    """Return half the logarithm of the penalty over its expected value."""
+    fit = path.at(lam)
+    stiffness, penalty = path.soft(fit), path.penalty(fit)
+    if penalty == 0:  # The data cannot draw x from the point of least penalty, so a stronger prior fits as well.
+        return -_LONGEST_STEP
+    governed = path.system.dof(lam, stiffness) - path.system.unpenalized_dof(stiffness)
+    return float(np.log(penalty) - np.log(max(governed * path.noise2(fit), TINY))) / 2
 
 
 def by_discrepancy(path: Path, start: float, limits: tuple[float, float], target: float) -> tuple[float, bool]:
@@ -46,7 +58,7 @@ def by_discrepancy(path: Path, start: float, limits: tuple[float, float], target
 
 
 def by_minimum(path: Path, start: float, limits: tuple[float, float], rule: str, noise2: float) -> tuple[float, bool]:
-    """Return the lam at the minimum of one of the other rules, and whether it is at one of the limits."""
+    """Return the lam at the nearest minimum of one of the other rules, and whether it is at one of the limits."""
     known: dict[int, float] = {}
 
     def lam_at(step: float) -> float:
@@ -54,11 +66,13 @@ def by_minimum(path: Path, start: float, limits: tuple[float, float], rule: str,
 
     criterion = partial(_CRITERIA[rule], path, noise2)
     first, last = (int(np.log(limit / start) / _SCAN_STEP) for limit in limits)
-    best, reach = 0, _SCAN_REACH
-    while wanted := [k for k in range(max(best - reach, first), min(best + reach, last) + 1) if k not in known]:
+    best = 0
+    while wanted := [
+        k for k in range(max(best - _SCAN_REACH, first), min(best + _SCAN_REACH, last) + 1) if k not in known
+    ]:
         for k in sorted(wanted, key=lambda k: abs(k - best)):
             known[k] = criterion([lam_at(k - 1), lam_at(k), lam_at(k + 1)])
-        best, reach = min(known, key=known.__getitem__), 2
+        best = min(known, key=known.__getitem__)
     if best in (first, last):
         return lam_at(best), True
     below, here, above = known[best - 1], known[best], known[best + 1]
@@ -90,8 +104,6 @@ def _quasi_optimality(path: Path, noise2: float, lams: list[float]) -> float:
     return float(change @ change)
 
 
-#: The L-curve is taken to have no corner where a step of the scan moves it by less than this.
-_STANDSTILL = 1e-2
 _CRITERIA = {"gcv": _gcv, "upre": _upre, "lcurve": _flatness, "quasi-optimality": _quasi_optimality}
 
 

@@ -1,6 +1,6 @@
 """The problem that every bounded solver takes:  min ‖Mx − c‖² + ‖lam·Rx − pull‖²  over a region.
 
-x is measured from the prior's centre, and M and c are scaled to be near 1. `pull` is 0 except in a posterior draw.
+x is measured from the prior's centre, and M and c are scaled to be near 1. `pull` is usually 0.
 H = M'M + lam²R'R is half the Hessian, and multipliers belong to half the objective.
 """
 

@@ -21,13 +21,13 @@ from regsolve.inverse.core._constrained_operators import compressed, operator_fa
 from regsolve.inverse.core._estimate import Doubt, Estimate
 from regsolve.inverse.core._gaussian import NO_FACTORS, KeptFactors, gaussian_estimate
 from regsolve.inverse.posterior._constrained import ConstrainedPosterior
-from regsolve.inverse.routes._dispatch import has_known_spectrum, is_matrix_free
+from regsolve.inverse.routes._dispatch import is_matrix_free
 from regsolve.inverse.routes._filtered import Filtered, noise_variance
 from regsolve.inverse.routes._form import stated_noise2
 from regsolve.spectral._choose import FEW_ROWS, NO_FLOOR, TIKHONOV
 
-#: lam is sought down to this share of the least singular value or of its unconstrained value, whichever is less.
-_BELOW = 1e-3
+#: lam is sought down to its unconstrained value over this factor, and by GML as far below the least singular value.
+_REACH = 1e3
 #: It is sought between these multiples of the largest singular value. At the first, rounding is all that is left.
 _LEAST_LAM, _LARGEST_LAM = 100 * EPS, 1e2
 #: A given lam beyond this multiple of the largest singular value leaves the data no say.
@@ -68,13 +68,14 @@ def constrained_estimate(
 
     X, weights = unconstrained.X.copy(), np.minimum(fit.lam, _OVERWHELMING)
     residual2, dof, is_bound = fit.residual2.copy(), fit.dof.copy(), ~_contains(problem.region, X)
-    doubts = _lasting_doubts(unconstrained, fit, is_bound)
+    is_chosen_again = is_bound & (unconstrained.rule == fit.method.rule) & ((family.p == 0) | (family.anchors is None))
+    doubts = _lasting_doubts(unconstrained, fit, is_bound, is_chosen_again)
     unfinished = _NOT_CONVERGED if isinstance(family.system, OperatorSystem) else UNFINISHED
     for side in np.flatnonzero(is_bound).tolist():
         path = family.path(side, (start or unconstrained).X[:, side])
         chosen = _Chosen(float(weights[side]))
-        if unconstrained.rule == fit.method.rule:
-            chosen = _choose(path, fit, side, None if start is None else start.lam[side] / family.unit)
+        if is_chosen_again[side]:
+            chosen = _choose(path, fit, side, 0.0 if start is None else start.lam[side] / family.unit)
         found = path.at(chosen.weight)
         X[:, side], weights[side], residual2[side] = family.outward(found.point.x, side), found.lam, found.residual2
         dof[side] = path.system.dof(found.lam, path.hard(found))
@@ -107,14 +108,7 @@ def _prepared_operator(problem: Problem, kept: KeptFactors) -> tuple[Problem, Ke
         raise ValueError("an operator cannot honour linear constraints; add svd='full' to have its matrix formed")
     if (smaller := compressed(problem)) is not None:
         return smaller, NO_FACTORS
-    if has_known_spectrum(problem.model):
-        return problem, kept
-    if problem.method.p:
-        raise ValueError(
-            f"under bounds, p={problem.method.p:g} needs the singular vectors of A, which this operator does not "
-            "offer; use penalty or smoothing='auto' for a smooth x, or svd='full' to have its matrix formed"
-        )
-    return replace(problem, method=replace(problem.method, p=0.0)), kept
+    return problem, kept
 
 
 def _contains(region: Region, X: Array) -> Array:
@@ -125,9 +119,10 @@ def _contains(region: Region, X: Array) -> Array:
     return inside & np.all(excess <= _ROUNDING * (abs(region.C) @ abs(X)), axis=0)
 
 
-def _lasting_doubts(unconstrained: Estimate, fit: Filtered, is_bound: Array) -> dict[Doubt, Array]:
+def _lasting_doubts(
+    unconstrained: Estimate, fit: Filtered, is_bound: Array, is_chosen_again: Array
+) -> dict[Doubt, Array]:
     """Drop the doubts about a lam that is chosen again, and about the convergence of an x that is replaced."""
-    is_chosen_again = is_bound & (unconstrained.rule == fit.method.rule)
 
     def lapses(doubt: Doubt) -> Array:
         if doubt in fit.form.doubts:
@@ -138,32 +133,34 @@ def _lasting_doubts(unconstrained: Estimate, fit: Filtered, is_bound: Array) -> 
     return {doubt: sides & ~lapses(doubt) for doubt, sides in unconstrained.doubts.items()}
 
 
-def _choose(path: Path, fit: Filtered, side: int, previous: float | None) -> _Chosen:
-    """Return the weight of the penalty by the caller's rule. `previous` is the lam of a nearby problem."""
-    rule, own, s = fit.method.rule, float(fit.lam[side]), fit.form.spectrum.s
-    if not s.size:
+def _choose(path: Path, fit: Filtered, side: int, previous: float) -> _Chosen:
+    """Return the weight of the penalty by the caller's rule. `previous` is the lam of a nearby problem, or 0."""
+    own, p, spectrum = float(fit.lam[side]), float(fit.p[side]), fit.form.spectrum
+    if not spectrum.s.size:
         return _Chosen(own)
-    weakest = float(s.min())
-    lowest = max(_BELOW * min(own or weakest, weakest), _LEAST_LAM)
-    highest = _LARGEST_LAM * (min(own, 1.0) ** -min(float(fit.p[side]), 1.0) if own else 1.0)
-    first = float(np.clip(own or weakest, lowest, highest))
-    noise2 = float(stated_noise2(fit.size)[side])
-    if rule == "gml":
-        if previous and own:
-            first = float(
-                np.clip(own * np.clip(previous / own, _BELOW, 1 / _BELOW) ** min(fit.p[side] + 1, 9), lowest, highest)
-            )
-        weight, at_edge = _rules.by_gml(path, first, (lowest, highest))
-        if at_edge and weight < 1:
-            has_spare_rows = fit.form.spectrum.spare_rows > 0
-            return _Chosen(0.0, None if has_spare_rows else NO_FLOOR)
-        few = f"{fit.form.rows:g} rows are too few to estimate the regularization reliably; give lam if you know it"
-        return _Chosen(weight, _NO_SIGNAL if at_edge else few if fit.form.rows < FEW_ROWS else None)
+    first = float(np.clip(own or spectrum.s.min(), _LEAST_LAM, _LARGEST_LAM))
+    if fit.method.rule != "gml":
+        return _by_other_rule(path, fit, side, first)
+    limits = max(min(first, spectrum.s.min()) / _REACH, _LEAST_LAM), _LARGEST_LAM
+    if previous and own:
+        shift = np.clip((p + 1) * np.log(previous / own), -np.log(_REACH), np.log(_REACH))
+        first = float(np.clip(own * np.exp(shift), *limits))
+    weight, at_edge = _rules.by_gml(path, first, limits, float(fit.noise2[side]))
+    if at_edge and weight < 1:
+        return _Chosen(0.0, None if spectrum.spare_rows else NO_FLOOR)
+    few = f"{spectrum.rows:g} rows are too few to estimate the regularization reliably; give lam if you know it"
+    return _Chosen(weight, _NO_SIGNAL if at_edge else few if spectrum.rows < FEW_ROWS else None)
+
+
+def _by_other_rule(path: Path, fit: Filtered, side: int, first: float) -> _Chosen:
+    """The constraints alone can halt the path as lam → 0, and a rule then has no solution or a false one there."""
+    rule, noise2 = fit.method.rule, float(stated_noise2(fit.size)[side])
+    limits = max(first / _REACH, _LEAST_LAM), _LARGEST_LAM
     if rule == "discrepancy":
         target = max(float(fit.residual2[side]), fit.form.rows * noise2)
-        weight, at_edge = _rules.by_discrepancy(path, first, (max(lowest, _BELOW * first), highest), target)
+        weight, at_edge = _rules.by_discrepancy(path, first, limits, target)
     else:
-        limits = (lowest, highest) if rule in ("gcv", "upre") else (min(weakest, first), max(1.0, first))
         weight, at_edge = _rules.by_minimum(path, first, limits, rule, noise2)
-    edge = f"lam is at the edge of its range: the {rule} rule has no solution inside it"
-    return _Chosen(weight, edge if at_edge else None)
+    if at_edge:
+        return _Chosen(first, f"the {rule} rule has no solution under the constraints, so lam is the one without them")
+    return _Chosen(weight)

@@ -14,7 +14,7 @@ from regsolve.inverse.bounded._penalty import Penalty
 from regsolve.inverse.core._estimate import Estimate
 from regsolve.inverse.noise._whitening import Whitening
 from regsolve.inverse.operators._kronecker import Kronecker
-from regsolve.inverse.priors._kernels import Kernel, Selection
+from regsolve.inverse.priors._kernels import _SMOOTHNESS, Kernel, Selection
 from regsolve.inverse.priors._prior import Prior
 from regsolve.inverse.routes._dispatch import has_known_spectrum
 from regsolve.inverse.routes._filtered import Filtered
@@ -33,7 +33,6 @@ _BLOCK, _RANK_TOLERANCE = 32, 1e-12
 _ACCURACY, _ACCURACY_AT_GIVEN_LAM = 3e-3, 1e-7
 #: A chosen covariance keeps this share of its largest amplitude at every frequency, to bound the conditioning.
 _LEAST_AMPLITUDE = 1e-3
-_SMOOTHNESS = {"matern 1/2": 0.5, "matern 3/2": 1.5, "matern 5/2": 2.5, "gaussian": np.inf}
 
 
 def compressed(problem: Problem) -> Problem | None:
@@ -106,7 +105,8 @@ def operator_family(problem: Problem, estimate: Estimate, fit: Filtered) -> Fami
         log_volume=form.log_volume - 2 * form.free * np.log(form.unit),
         accuracy=_ACCURACY if problem.method.lam is None else _ACCURACY_AT_GIVEN_LAM,
     )
-    return Family.of(system, problem.data.B, np.zeros(problem.sides), fit, region, model.center)
+    family = Family.of(system, problem.data.B, np.zeros(problem.sides), fit, region, model.center)
+    return family if isinstance(basis, DiagonalBasis) else replace(family, anchors=estimate.X)
 
 
 def _penalty(prior: Prior, selection: Selection | None, basis: object) -> OperatorPenalty:

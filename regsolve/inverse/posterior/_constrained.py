@@ -88,10 +88,10 @@ class ConstrainedPosterior(Posterior):
         elif lam == 0 and isinstance(system, MatrixSystem) and system.is_open(x, path.c, path.region):
             lam = system.faint_lam  # No prior was fitted, and the size of x stands in for its width.
             spread = lam * float(np.linalg.norm(roughness)) / max(len(roughness), 1) ** 0.5
-        draws = np.empty((count, len(x)))
+        draws, (c, pull) = np.empty((count, len(x))), path.targets(lam)
         for draw in draws:
-            c = path.c + noise * rng.standard_normal(len(path.c))
-            draw[:] = system.minimize(lam, c, path.region, x, spread * rng.standard_normal(len(roughness))).x
+            center = (0 if pull is None else pull) + spread * rng.standard_normal(len(roughness))
+            draw[:] = system.minimize(lam, c + noise * rng.standard_normal(len(c)), path.region, x, center).x
         return draws
 
     def _errors(self, side: int) -> tuple[Array, Array]:

@@ -54,6 +54,7 @@ def test_monotone_is_isotonic_regression(rng):
     assert_allclose(rs.solve(np.eye(40), b, lam=0, constraints=rising).x, isotonic_regression(b).x, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:GCV chose|the gcv rule has no")
 @pytest.mark.parametrize("options", [{}, {"penalty": 2}, {"smoothing": "auto"}, {"rule": "gcv"}])
 def test_true_constraints_cut_the_error(options):
     gains = []
@@ -85,7 +86,8 @@ def test_a_constraint_that_the_data_contradict_is_noticed():
     problem = rs.gallery.gravity(80)
     with pytest.warns(rs.RegsolveWarning, match="not white"):
         rs.solve(problem.A, problem.b, bounds=(0, 0.5))
-    assert not rs.solve(problem.A, -problem.b, bounds=POSITIVE).x.any()
+    with pytest.warns(rs.RegsolveWarning, match="no x within the constraints explains b|not white"):
+        assert not rs.solve(problem.A, -problem.b, bounds=POSITIVE).x.any()
 
 
 @pytest.mark.parametrize(
