@@ -14,12 +14,53 @@ from regsolve.inverse._input import Setup
 from regsolve.inverse._layout import Layout
 from regsolve.inverse._problem import Problem
 from regsolve.inverse.routes._dispatch import has_known_spectrum, is_matrix_free, spectral_form
+from regsolve.inverse.routes._form import FullBasis, Spread
 from regsolve.linalg._minimum_norm import minimum_norm
 from regsolve.linalg._nullspace import solution_set
-from regsolve.linalg._svd import column_norms, column_scales
+from regsolve.linalg._svd import column_norms, column_scales, singular_values
 from regsolve.spectral._choose import Method
 
+#: LSQR runs until its residuals are near rounding, and gives up after so many steps.
 _LSQR_TOLERANCE, _LSQR_STEPS = 1e-14, 20_000
+#: LSQR's codes for having found the least-squares solution.
+_LSQR_CONVERGED = (0, 2, 5)
+#: After LSQR, a residual under this share of b is rounding. Its own test is beside ‖A‖‖x‖, which may be far larger.
+_LSQR_CONSISTENT = 1e-10
+#: A residual from a fast transform is rounding up to this share of its terms.
+_TRANSFORM_ROUNDING = 100 * EPS
+#: With a known spectrum, an unknown is undetermined if more than this share of it lies in the null space.
+_UNDETERMINED = 1e-12
+
+_UNFINISHED = "the iteration did not converge, as A is ill-conditioned; scale its columns, or regularize with solve"
+_NO_SPARE_ROWS = (
+    "the fit is exact, which leaves no row to estimate the noise from; if you know its size, use "
+    "solve(A, b, lam=0, sigma=...).std"
+)
+_ITERATED = "an iteration gives no standard errors; use solve(A, b, lam=0).std, which samples them"
+
+
+@dataclass(frozen=True)
+class _Deferred:
+    """Stands for the singular values of a `matrix` until they are asked for."""
+
+    matrix: Array
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return np.array, (singular_values(self.matrix),)
+
+
+class _SingularValues:
+    """A dataclass field that holds an array or None, and computes a `_Deferred` one when it is first read."""
+
+    def __get__(self, result: Any, owner: Any = None) -> Array | None:
+        if result is None:
+            raise AttributeError("singular_values")  # This tells dataclass that the field has no default.
+        if isinstance(held := vars(result)["singular_values"], _Deferred):
+            held = vars(result)["singular_values"] = singular_values(held.matrix)
+        return held
+
+    def __set__(self, result: Any, value: "Array | _Deferred | None") -> None:
+        vars(result)["singular_values"] = value
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,10 +81,22 @@ class LstsqResult:
 
     x: Labelled
     rank: int | None
-    singular_values: Array | None
-    residual_norm: Any
-    consistent: Any
+    singular_values: _SingularValues = _SingularValues()
+    residual_norm: Any  # type: ignore[misc]
+    consistent: Any  # type: ignore[misc]
     warnings: tuple[str, ...] = ()
+    #: The standard errors, or the reason why there are none.
+    _std: Labelled | str = "this result was stored without standard errors; call lstsq again"
+
+    @property
+    def std(self) -> Labelled:
+        """The standard error of each entry of x, for independent noise of the one size that the residual shows.
+
+        It is infinite for an unknown that A leaves undetermined.
+        """
+        if isinstance(self._std, str):
+            raise ValueError(self._std)
+        return self._std
 
     def __repr__(self) -> str:
         return (
@@ -89,7 +142,15 @@ def lstsq(A: Any, b: Any, *, rcond: float | None = None) -> LstsqResult:
     problem, layout = Setup.parse(A).problem(b, Method(lam=0.0))
     model = problem.model
     if not is_matrix_free(model):
-        return _result(layout, *minimum_norm(model.dense(), problem.B, rcond, int(model.observations)))
+        found = minimum_norm(model.dense(), problem.B, rcond, int(model.observations))
+        return LstsqResult(
+            x=layout.like_x(found.X),
+            rank=found.rank,
+            singular_values=_Deferred(found.core),
+            residual_norm=layout.per_side(found.residual_norm, "residual_norm"),
+            consistent=layout.per_side(found.consistent, "consistent"),
+            _std=_standard_errors(layout, found.noise_gain, found.residual_norm, model.observations - found.rank),
+        )
     if has_known_spectrum(model):
         return _from_spectrum(problem, layout, rcond)
     if rcond is not None:
@@ -99,24 +160,30 @@ def lstsq(A: Any, b: Any, *, rcond: float | None = None) -> LstsqResult:
     return _by_lsqr(problem, layout)
 
 
-def _result(
-    layout: Layout, X: Array, rank: int | None, s: Array | None, misfit: Array, consistent: Array, *doubts: str
-) -> LstsqResult:
-    emit(doubts)
-    per_side = layout.per_side
-    return LstsqResult(
-        layout.like_x(X), rank, s, per_side(misfit, "residual_norm"), per_side(consistent, "consistent"), doubts
-    )
+def _standard_errors(layout: Layout, noise_gain: Array, misfit: Array, spare_rows: float) -> Labelled | str:
+    if spare_rows <= 0:
+        return _NO_SPARE_ROWS
+    gain, std = noise_gain[:, None], np.full((len(noise_gain), len(misfit)), np.inf)
+    return layout.like_x(np.multiply(gain, misfit / spare_rows**0.5, out=std, where=gain < np.inf), "std")
 
 
 def _from_spectrum(problem: Problem, layout: Layout, rcond: float | None) -> LstsqResult:
     model, data, form = problem.model, problem.data, spectral_form(problem)
-    kept = form.s > (rcond or 0) * form.unit
-    X = form.solution(kept[None] * 1.0) * data.size
+    kept, basis = form.s > (rcond or 0) * form.unit, form.basis
+    X, rank = form.solution(kept[None] * 1.0) * data.size, int(kept.sum())
     misfit = column_norms(problem.B - model.apply(X))
-    rounding = 100 * EPS * (form.unit * column_norms(X) + column_norms(problem.B))
-    s = np.pad(np.sort(form.s)[::-1], (0, min(model.A.shape) - len(form.s)))
-    return _result(layout, X, int(kept.sum()), s, misfit, misfit <= rounding)
+    rounding = _TRANSFORM_ROUNDING * (form.unit * column_norms(X) + column_norms(problem.B))
+    assert isinstance(basis, FullBasis)
+    gain = np.sqrt(basis.variance(Spread(seen=kept / form.spectrum.s, unseen=0.0, noise=0.0))) / form.unit
+    gain[basis.variance(Spread(seen=1.0 - kept, unseen=1.0, noise=0.0)) > _UNDETERMINED] = np.inf
+    return LstsqResult(
+        x=layout.like_x(X),
+        rank=rank,
+        singular_values=np.pad(np.sort(form.s)[::-1], (0, min(model.A.shape) - len(form.s))),
+        residual_norm=layout.per_side(misfit, "residual_norm"),
+        consistent=layout.per_side(misfit <= rounding, "consistent"),
+        _std=_standard_errors(layout, gain, misfit, model.observations - rank),
+    )
 
 
 def _by_lsqr(problem: Problem, layout: Layout) -> LstsqResult:
@@ -134,11 +201,18 @@ def _by_lsqr(problem: Problem, layout: Layout) -> LstsqResult:
     ]
     X, endings = np.column_stack([run[0] for run in runs]) / unit * data.size, np.array([run[1] for run in runs])
     misfit = column_norms(problem.B - model.apply(X))
-    # LSQR calls a residual small beside ‖A‖‖x‖, which under poor scaling can be as large as b.
-    consistent = misfit <= _LSQR_TOLERANCE**0.7 * column_norms(problem.B)
-    failed = np.any(~consistent & ~np.isin(endings, (0, 2, 5)))
-    unfinished = "the iteration did not converge, as A is ill-conditioned; scale its columns, or regularize with solve"
-    return _result(layout, X, None, None, misfit, consistent, *[unfinished] * bool(failed))
+    consistent = misfit <= _LSQR_CONSISTENT * column_norms(problem.B)
+    doubts = () if np.all(consistent | np.isin(endings, _LSQR_CONVERGED)) else (_UNFINISHED,)
+    emit(doubts)
+    return LstsqResult(
+        x=layout.like_x(X),
+        rank=None,
+        singular_values=None,
+        residual_norm=layout.per_side(misfit, "residual_norm"),
+        consistent=layout.per_side(consistent, "consistent"),
+        warnings=doubts,
+        _std=_ITERATED,
+    )
 
 
 def nullspace(A: Any, b: Any = None, *, method: str = "qr") -> Nullspace:
