@@ -1,20 +1,26 @@
 """Golub–Kahan bidiagonalization, A V = U B with U e₁ = b/‖b‖, in memory that does not grow with the steps.
 
 Only the first vectors are kept, to orthogonalize against: the largest singular values converge first, and are the ones
-that rounding would bring back as copies. Later copies delay convergence but do not spoil it. V is generated a second
-time when x is wanted.
+that rounding would bring back as copies. Later copies delay convergence but do not spoil it. Where a spectrum is dense
+nothing converges for a long time, so a new vector is orthogonalized only once a random sum of the kept ones shows the
+need. The vectors that were not kept are generated a second time when x is wanted.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from regsolve._types import EPS, Array
+from regsolve._types import EPS, TINY, Array
 from regsolve.linalg._svd import SVD, column_norms, svd
 
 #: A new direction this short beside the norm of A is rounding: the Krylov space is exhausted.
 _EXHAUSTED = 30 * EPS
+#: A vector is orthogonalized if its overlap with the kept ones is estimated above this, a little over rounding.
+_OVERLAP = 1e-13
+#: Between this and its reciprocal, a length can be computed from its square.
+_SAFE_LENGTH = 1e140
 
 
 @dataclass(frozen=True)
@@ -25,77 +31,120 @@ class Products:
     backward: Callable[[Array], Array]
     shape: tuple[int, int]
 
+    def after(self, first: "Products") -> "Products":
+        """Return the product of this matrix with the one that is applied `first`."""
+        return Products(
+            lambda x: self.forward(first.forward(x)),
+            lambda y: first.backward(self.backward(y)),
+            (self.shape[0], first.shape[1]),
+        )
+
+
+def _length(vector: Array) -> float:
+    with np.errstate(over="ignore"):
+        length = float(np.linalg.norm(vector))
+    return length if 1 / _SAFE_LENGTH < length < _SAFE_LENGTH else float(column_norms(vector))
+
 
 class _Kept:
-    def __init__(self, count: int) -> None:
-        self.count, self.used = count, 0
+    """The first so many vectors of an orthonormal sequence."""
 
-    def orthonormalize(self, vector: Array) -> tuple[Array, float]:
-        if self.used == 0:
-            self.vectors = np.empty((self.count, len(vector)), vector.dtype)
-        kept = self.vectors[: self.used]
-        vector = vector - (kept @ vector.conj()).conj() @ kept
-        size = float(np.linalg.norm(vector))
-        size = size if 1e-140 < size < 1e140 else float(column_norms(vector))
-        vector /= size or 1
-        if self.used < self.count:
-            self.vectors[self.used] = vector
-            self.used += 1
-        return vector, size
+    def __init__(self, capacity: int, size: int, dtype: np.dtype) -> None:
+        self.vectors, self.used = np.empty((capacity, size), dtype), 0
+        self._weights = np.random.default_rng(0).standard_normal(capacity)
+        self._random_sum = np.zeros(size if capacity else 0, dtype)
 
-
-def _steps(A: Products, b: Array, memory: int) -> Iterator[tuple[float, float, Array]]:
-    """αₖ, βₖ₊₁ and vₖ. At most `memory` numbers are kept."""
-    count = int(np.clip(memory // sum(A.shape), 1, min(A.shape) + 1))
-    left, right = _Kept(count), _Kept(count)
-    (u, beta), v, norm = left.orthonormalize(b), np.zeros(A.shape[1]), 0.0
-    while True:
-        v, alpha = right.orthonormalize(A.backward(u) - beta * v)
-        if alpha <= _EXHAUSTED * norm:
-            return
-        u, beta = left.orthonormalize(A.forward(v) - alpha * u)
-        norm = max(norm, alpha, beta)
-        yield alpha, beta * (beta > _EXHAUSTED * norm), v
-        if beta <= _EXHAUSTED * norm:
-            return
+    def continued_by(self, vector: Array) -> tuple[Array, float]:
+        """Return the direction and length of what the vector adds to the kept ones. Keep it if there is room."""
+        length = _length(vector)
+        if self.used and abs(np.vdot(self._random_sum, vector)) > _OVERLAP * length:
+            kept = self.vectors[: self.used]
+            vector = vector - (kept @ vector.conj()).conj() @ kept
+            length = _length(vector)
+        reciprocal = 1 / max(length, TINY)
+        if self.used == len(self.vectors):
+            return vector * reciprocal, length
+        direction = np.multiply(vector, reciprocal, out=self.vectors[self.used])
+        self._random_sum += self._weights[self.used] * direction
+        self.used += 1
+        return direction, length
 
 
-@dataclass
+class _State(NamedTuple):
+    """The last vectors of the recurrence, and the length that u had."""
+
+    u: Array
+    v: Array
+    beta: float
+
+
+class Projection(NamedTuple):
+    """The SVD of B, the coefficients of b `along` its left vectors, and the squared norm of the `rest` of b.
+
+    Those are the nodes and weights of a Gauss–Radau rule for b'g(AA')b, for any function g.
+    """
+
+    factors: SVD
+    along: Array
+    rest: float
+
+
 class Bidiagonalization:
-    A: Products
-    b: Array
-    memory: int
-    entries: list[tuple[float, float]] = field(default_factory=list)
-    exhausted: bool = False
+    """The process from `b`, which keeps about `memory` numbers at most. `entries` holds each αₖ and βₖ₊₁."""
 
-    def __post_init__(self) -> None:
-        self._steps = _steps(self.A, self.b, self.memory)
+    def __init__(self, A: Products, b: Array, memory: int) -> None:
+        (m, n), everything = A.shape, min(A.shape) + 1
+        # Orthogonal right vectors keep B accurate. If all fit, the left ones are kept too, for an exact end.
+        all_fit = everything * (m + n) <= memory
+        self._left = _Kept(everything if all_fit else 0, m, b.dtype)
+        self._right = _Kept(int(np.clip(memory // n, 1, everything)), n, b.dtype)
+        u, self._size = self._left.continued_by(b)
+        self._state = self._after_kept = _State(u=u, v=np.zeros(n, b.dtype), beta=0.0)
+        self._A, self._norm, self._is_exhausted = A, 0.0, False
+        self._projection: tuple[int, Projection] | None = None
+        self.entries: list[tuple[float, float]] = []
+
+    def _next_v(self, state: _State) -> tuple[Array, float]:
+        return self._right.continued_by(self._A.backward(state.u) - state.beta * state.v)
+
+    def _next_state(self, state: _State, v: Array, alpha: float) -> _State:
+        u, beta = self._left.continued_by(self._A.forward(v) - alpha * state.u)
+        return _State(u=u, v=v, beta=beta)
 
     def grow_to(self, steps: int) -> None:
-        while len(self.entries) < steps and not self.exhausted:
-            if (step := next(self._steps, None)) is None:
-                self.exhausted = True
-            else:
-                self.entries.append(step[:2])
+        while len(self.entries) < steps and not self._is_exhausted:
+            v, alpha = self._next_v(self._state)
+            if alpha <= _EXHAUSTED * self._norm:
+                self._is_exhausted = True
+                return
+            self._state = self._next_state(self._state, v, alpha)
+            self._norm = max(self._norm, alpha, self._state.beta)
+            self._is_exhausted = self._state.beta <= _EXHAUSTED * self._norm
+            self.entries.append((alpha, 0.0 if self._is_exhausted else self._state.beta))
+            if len(self.entries) <= len(self._right.vectors):
+                self._after_kept = self._state
 
-    def projected(self) -> tuple[SVD, Array, float]:
-        """The SVD of B; the coefficients of b along its left vectors; and the squared norm of what is left of b.
+    def projected(self) -> Projection:
+        if self._projection is None or self._projection[0] != len(self.entries):
+            self._projection = len(self.entries), self._project()
+        return self._projection[1]
 
-        Those are the nodes and weights of a Gauss–Radau rule for b'g(AA')b, for any function g.
-        """
-        k, size = len(self.entries), float(column_norms(self.b))
-        if k == 0:
-            return SVD(np.zeros((1, 0)), np.zeros(0), np.zeros((0, 0))), np.zeros(0), size**2
+    def _project(self) -> Projection:
+        if (k := len(self.entries)) == 0:
+            return Projection(SVD(np.zeros((1, 0)), np.zeros(0), np.zeros((0, 0))), np.zeros(0), self._size**2)
         B = np.zeros((k + 1, k))
         B[np.arange(k), np.arange(k)], B[np.arange(1, k + 1), np.arange(k)] = np.transpose(self.entries)
         factors = svd(B, full=True)
         rank = int(np.count_nonzero(factors.s > _EXHAUSTED * factors.s[0]))
-        along = size * factors.U[0]
-        return factors.leading(rank), along[:rank], float(along[rank:] @ along[rank:])
+        along = self._size * factors.U[0]
+        return Projection(factors.leading(rank), along[:rank], float(along[rank:] @ along[rank:]))
 
     def combine(self, y: Array) -> Array:
-        """V y."""
-        x = np.zeros(self.A.shape[1], self.b.dtype)
-        for weight, (_, _, v) in zip(y, _steps(self.A, self.b, self.memory), strict=False):
+        """Return Vy."""
+        kept = min(len(y), len(self._right.vectors))
+        x, state = y[:kept] @ self._right.vectors[:kept], self._after_kept
+        for weight in y[kept:]:
+            v, alpha = self._next_v(state)
             x += weight * v
+            state = self._next_state(state, v, alpha)
         return x

@@ -164,7 +164,7 @@ def _shortest(Vh: Array, units: Array) -> Array:
 
 
 def _refine(A: Array, B: Array, factors: _Factors, back: Array) -> tuple[Array, Array]:
-    """Return the refined solution and its residual. `back` takes coefficients along U to the solution that is wanted."""
+    """Return the refined solution and its residual. `back` takes coefficients along U to the wanted solution."""
     U = factors.U
     exact = _ExactProducts(A, complex_data=B.dtype.kind == "c")
     X = back @ (adjoint(U) @ B)

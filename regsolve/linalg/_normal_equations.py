@@ -38,7 +38,7 @@ def well_conditioned_factor(gram: Array) -> CholeskyFactor | None:
     """Factor a real A'A that is given by its upper triangle, or return None unless A is well-conditioned."""
     R, failed = lapack.dpotrf(gram)
     squares = gram.diagonal()
-    if failed or not (1 / _SAFE_RANGE < squares.min() and squares.max() < _SAFE_RANGE):
+    if failed or not (squares.min() > 1 / _SAFE_RANGE and squares.max() < _SAFE_RANGE):
         return None
     inverse = lapack.dtrtri(R)[0]
     inflation = float(np.einsum("ij,ij,i->", inverse, inverse, squares))

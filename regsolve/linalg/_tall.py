@@ -1,38 +1,162 @@
-"""QR of a tall [A B], one block of rows at a time. Q is never formed, and A is read once and never copied whole."""
+"""A tall [A B] is reduced to a small triangle that poses the same least-squares problems, a block of rows at a time.
+
+A is never copied whole. Householder's QR is exact to rounding. The Gram matrix A'A = R'R takes a fifth of its time, but
+has a rounding error E of about ε‖A‖². That error is made to count only away from a trial solution x₀: with the true
+residual r = b − Ax₀,
+
+    ‖Ax − b‖² = ‖R(x − x₀) − R⁻ᵀA'r‖² + (‖r‖² − ‖R⁻ᵀA'r‖²) − (x − x₀)'E(x − x₀),
+
+which amounts to a step of iterative refinement, and also keeps a small residual from being lost beside ‖b‖².
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from regsolve._types import Array, Matrix
+from regsolve._types import EPS, Array, Matrix
+from regsolve.linalg._svd import abs2, adjoint, column_scales
 
-#: Entries in a block of rows: 1.5 MiB, so that the block stays in cache while it is eliminated.
+#: Entries in a block of rows: 1.5 MiB, so that the block stays in cache while it is worked on.
 _BLOCK_ENTRIES = 200_000
+#: A block has at least so many rows, below which the BLAS run slowly.
+_LEAST_BLOCK_ROWS = 256
 #: Columns eliminated together by LAPACK's tpqrt.
 _PANEL = 16
+#: Squared lengths within this factor of 1 neither overflow nor lose digits to underflow.
+SAFE_SQUARE = 1e200
+#: Up to this condition number of A'A with unit diagonal, its root serves any problem to about eleven digits.
+_WELL_CONDITIONED = 1e5
 
 
-def streamed_qr(A: Matrix, B: Array, row_scale: Array | None = None) -> Array:
-    """The square triangular factor R of [A/row_scale, B], which poses the same least-squares problems."""
-    m, n = A.shape
-    width = n + B.shape[1]
-    dtype = complex if "c" in (A.dtype.kind, B.dtype.kind) else float
-    R = np.zeros((width, width), dtype, order="F")
+@dataclass(frozen=True, kw_only=True)
+class TallSystem:
+    """The equations (A / `row_scale`) X ≈ B. A may be sparse, or stored in any precision."""
+
+    A: Matrix
+    B: Array
+    row_scale: Array | None = None
+
+    @property
+    def dtype(self) -> type:
+        return complex if "c" in (self.A.dtype.kind, self.B.dtype.kind) else float
+
+    def blocks(self) -> Iterator[tuple[Array, Array]]:
+        """Yield the same rows of the scaled A, in double precision, and of B. They must not be changed."""
+        m, n = self.A.shape
+        step = max(_LEAST_BLOCK_ROWS, _BLOCK_ENTRIES // (n + self.B.shape[1]))
+        for start in range(0, m, step):
+            rows = slice(start, start + step)
+            block = np.asarray(self.A[rows].toarray() if sp.issparse(self.A) else self.A[rows], self.dtype)
+            yield block if self.row_scale is None else block / self.row_scale[rows, None], self.B[rows]
+
+
+def streamed_qr(system: TallSystem) -> Array:
+    """Return the square triangular factor of [A B]. Q is never formed."""
+    n = system.A.shape[1]
+    width = n + system.B.shape[1]
+    R = np.zeros((width, width), system.dtype, order="F")
     (tpqrt,) = scipy.linalg.get_lapack_funcs(["tpqrt"], [R])
-    step = max(256, _BLOCK_ENTRIES // width)
-    for start in range(0, m, step):
-        rows = slice(start, start + step)
-        block = np.empty((min(step, m - start), width), dtype, order="F")
-        block[:, :n] = A[rows].toarray() if sp.issparse(A) else A[rows]
-        block[:, n:] = B[rows]
-        if row_scale is not None:
-            block[:, :n] /= row_scale[rows, None]
+    for A, B in system.blocks():
+        block = np.empty((len(A), width), system.dtype, order="F")
+        block[:, :n], block[:, n:] = A, B
         R = tpqrt(0, min(_PANEL, width), R, block, overwrite_a=True, overwrite_b=True)[0]
     return R
 
 
+@dataclass(frozen=True, kw_only=True)
+class GramRoot:
+    """A'A = R'R but for the directions that rounding hides, where R·`inverse` is the identity.
+
+    Attributes
+    ----------
+    lengths : those of the columns of A.
+    eigenvalues, rounding : those of A'A scaled to a unit diagonal, in rising order, and their uncertainty.
+    size, gradient, energy : what each column of B is divided by, and A'B and the squared lengths of B after that.
+    """
+
+    system: TallSystem
+    R: Array
+    inverse: Array
+    lengths: Array
+    eigenvalues: Array
+    rounding: float
+    size: Array
+    gradient: Array
+    energy: Array
+
+    @classmethod
+    def of(cls, system: TallSystem) -> "GramRoot | None":
+        """Read A once. Return None if a column is too long or too short to be squared."""
+        n, size = system.A.shape[1], column_scales(system.B)
+        gram, gradient = np.zeros((n, n), system.dtype), np.zeros((n, len(size)), system.dtype)
+        energy = np.zeros(len(size))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for A, B in system.blocks():
+                transpose, B = adjoint(A), B / size
+                gram += transpose @ A
+                gradient += transpose @ B
+                energy += abs2(B).sum(axis=0)
+        squares = gram.diagonal().real
+        if not np.all((squares > 1 / SAFE_SQUARE) & (squares < SAFE_SQUARE)):
+            return None
+        lengths = np.sqrt(squares)
+        eigenvalues, W = np.linalg.eigh(gram / np.outer(lengths, lengths))
+        # The eigensolver errs by the norm, and the sums by a few roundings in each entry, with random signs.
+        rounding = 2 * max(EPS * (eigenvalues[-1] + 2 * n**0.5), -eigenvalues[0])
+        W, s = W[:, eigenvalues > rounding], np.sqrt(eigenvalues[eigenvalues > rounding])
+        return cls(
+            system=system,
+            R=s[:, None] * adjoint(W) * lengths,
+            inverse=W / s / lengths[:, None],
+            lengths=lengths,
+            eigenvalues=eigenvalues,
+            rounding=rounding,
+            size=size,
+            gradient=gradient,
+            energy=energy,
+        )
+
+    @property
+    def is_well_conditioned(self) -> bool:
+        return bool(self.eigenvalues[-1] <= _WELL_CONDITIONED * self.eigenvalues[0])
+
+    def rough_triangle(self) -> Array:
+        """Return the triangle about x₀ = 0, which needs no second reading."""
+        return self._triangle(np.zeros_like(self.gradient), self.gradient, self.energy)
+
+    def triangle_about(self, trial: Array | None = None) -> Array:
+        """Read A again, and return the triangle about the `trial` solutions, by default those of least squares."""
+        X = self.inverse @ (adjoint(self.inverse) @ self.gradient) if trial is None else trial / self.size
+        gradient, energy = np.zeros_like(self.gradient), np.zeros_like(self.energy)
+        for A, B in self.system.blocks():
+            residual = B / self.size - A @ X
+            gradient += adjoint(adjoint(residual) @ A)
+            energy += abs2(residual).sum(axis=0)
+        return self._triangle(X, gradient, energy)
+
+    def _triangle(self, X: Array, gradient: Array, energy: Array) -> Array:
+        """Each side's remainder gets a row of its own, since no problem involves two sides."""
+        (rank, n), sides = self.R.shape, len(energy)
+        along = adjoint(self.inverse) @ gradient
+        rest = np.maximum(energy - abs2(along).sum(axis=0), 0)
+        triangle = np.zeros((n + sides, n + sides), self.system.dtype)
+        triangle[:rank] = np.linalg.qr(np.hstack([self.R, self.R @ X + along]), mode="r")
+        triangle[n:, n:] = np.diag(np.sqrt(rest))
+        triangle[:, n:] *= self.size
+        return triangle
+
+
+def triangle_for_any_problem(system: TallSystem) -> Array:
+    """Return the triangle of [A B] from the Gram matrix if A is well-conditioned, and otherwise by QR."""
+    root = GramRoot.of(system) if system.A.shape[0] > system.A.shape[1] else None
+    return root.triangle_about() if root is not None and root.is_well_conditioned else streamed_qr(system)
+
+
 def product(A: Matrix, X: Array) -> Array:
-    """A X, without converting all of A at once if it is stored in another precision than X."""
+    """Return AX, without converting all of A at once if it is stored in another precision than X."""
     if sp.issparse(A) or A.dtype == X.dtype:
         return A @ X
     step = max(1, _BLOCK_ENTRIES // A.shape[1])

@@ -75,23 +75,3 @@ def noise_free_score(spectrum: Spectrum, p: float | None = None) -> Array:
     centred = np.log(spectrum.s) - spectrum.counts @ np.log(spectrum.s) / spectrum.rows
     a = 2 * (np.geomspace(1, MAX_P + 1, 200) - 1 if p is None else np.array([p])) + 2
     return np.log((spectrum.energy @ np.exp(np.minimum(-np.outer(centred, a), 600))).min(axis=1))
-
-
-def plausible(spectrum: Spectrum, lam: float, p: float) -> tuple[Array, Array, Array]:
-    """Values of lam and p around their estimates, with posterior weights that sum to 1, for a single side.
-
-    The grid spans three standard errors each way, as the score's curvature gives them.
-    """
-    counts, c2 = (np.array(part, float) for part in (spectrum.counts, spectrum.energy[0]))
-    *_, huu, hua, haa = kernels.derivatives(
-        np.log(spectrum.s), counts, c2, float(spectrum.rest[0]), float(spectrum.rows), np.log(lam), 2 * p + 2
-    )
-    information, steps = spectrum.rows / 2, np.linspace(-3, 3, 13)
-    huu = max(huu, 1 / information)  # Errors are capped at 1 in log lam and in 2p.
-    error_p = max(information * (haa - hua**2 / huu), 1) ** -0.5 / 2
-    ps = np.linspace(max(p - 3 * error_p, 0), p + 3 * error_p, len(steps))
-    grid_p, offset = (axis.ravel() for axis in np.meshgrid(ps, steps / np.sqrt(information * huu)))
-    grid_u = np.log(lam) + offset - 2 * (grid_p - p) * hua / huu
-    scores = score_table(spectrum, grid_u, grid_p)[0]
-    weights = np.exp(-information * (scores - scores.min()))
-    return np.exp(grid_u), grid_p, weights / weights.sum()

@@ -10,8 +10,9 @@ An exact fit leaves nothing to estimate the noise from. Unless `sigma` has state
 smallest singular values then give an upper bound.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -21,15 +22,14 @@ from regsolve.inverse.posterior._protocol import Posterior, identity
 from regsolve.inverse.routes._dense import DenseBasis
 from regsolve.inverse.routes._filtered import Filtered
 from regsolve.inverse.routes._form import FullBasis, Spread
+from regsolve.inverse.routes._gram import GramBasis
 from regsolve.linalg._svd import adjoint
-from regsolve.spectral import _gml
 from regsolve.spectral._choose import TIKHONOV
 from regsolve.spectral._filters import damping
+from regsolve.spectral._plausible import LARGEST_GAIN, Plausible
 
-#: Values of lam and p with less posterior weight than this are left out of the average.
-_LEAST_WEIGHT = 1e-4
-#: An estimated power law is not followed below this share of lam, where the data say nothing of it.
-_DEEPEST = 1e-3
+#: The noise of an exact fit is bounded from this share of the coefficients, and from so many at least.
+_WEAKEST_SHARE, _LEAST_WEAKEST = 1 / 8, 3
 #: Stands for an infinite standard deviation, relative to the data's own scale; its square is finite.
 _UNKNOWN = 1e100
 
@@ -37,8 +37,11 @@ _UNKNOWN = 1e100
 @stored("gaussian posterior")
 @dataclass(frozen=True, kw_only=True)
 class GaussianPosterior(Posterior):
+    """The posterior under the `fit`. If the solution came from another one, the diagnostics are `shown` that."""
+
     X: Array
     fit: Filtered
+    shown: Filtered | None = None
 
     @property
     def _basis(self) -> FullBasis:
@@ -59,50 +62,68 @@ class GaussianPosterior(Posterior):
         fit, form = self.fit, self.fit.form
         if fit.lam[side] or fit.noise2[side] or form.spectrum.spare_rows:
             return float(fit.noise2[side])
-        weakest = form.spectrum.energy[side, np.argsort(form.s)[: max(3, len(form.s) // 8)]]
+        count = max(_LEAST_WEAKEST, int(_WEAKEST_SHARE * len(form.s)))
+        weakest = form.spectrum.energy[side, np.argsort(form.s)[:count]]
         return float(weakest.mean()) if len(weakest) else 0.0
 
     def spread(self, side: int) -> Spread:
         """Return the standard deviations in the singular vectors, in units of `_scale`."""
-        fit, form, noise2 = self.fit, self.fit.form, self.noise2(side)
-        spectrum, noise = form.spectrum.select(np.array([side])), np.sqrt(noise2) * form.unit
-        s, own, p = spectrum.s, np.clip(fit.factors[side], 0, None), fit.p[side]
+        fit, s = self.fit, self.fit.form.spectrum.s
         if not s.size:
-            return Spread(seen=s, unseen=_UNKNOWN, noise=noise)
-        if fit.lam[side] == 0:  # No prior was fitted; what was seen of x stands in for it.
-            return Spread(seen=np.sqrt(noise2) / s, unseen=np.sqrt(np.mean(spectrum.energy[0] / s**2)), noise=noise)
-        lam, hidden = np.clip(fit.lam[side], 1 / _UNKNOWN, _UNKNOWN), self._basis.hidden(s)
+            return Spread(seen=s, unseen=_UNKNOWN, noise=np.sqrt(self.noise2(side)) * fit.form.unit)
+        hidden = self._hidden
+        if self._is_p_estimated and len(s) == fit.form.rows:
+            hidden = np.maximum(hidden, fit.lam[side])  # What too few rows hide need not be rough or small.
+        return self.spread_function(side, hidden)(s)
 
-        models, least = [(1.0, lam, p)], 0.0
-        if fit.method.p is None and fit.method.rule == "gml":
-            least = _DEEPEST
-            if len(s) == form.rows:  # What too few rows hide need not be rough, so it is not given a small variance.
-                hidden = np.maximum(hidden, lam)
-            around = zip(*_gml.plausible(spectrum.binned(), lam, p), strict=True)
-            models = [(weight, u, q) for u, q, weight in around if weight > _LEAST_WEIGHT]
-        seen2, unseen2, fitted = np.zeros(len(s)), 0.0, damping(TIKHONOV, s, lam, p)
-        for weight, u, q in models:
-            f = own if len(models) == 1 else TIKHONOV.factors(s, u, q)
-            floor = (least and least ** (2 * q) / u**2) * (s < least * u)
-            disagreement = (damping(TIKHONOV, s, u, q) - fitted) ** 2 / fitted  # E c² is noise²/fitted.
-            seen2 += weight * noise2 * (np.maximum(f / s**2, floor) + disagreement / s**2)
-            ratio = np.clip(hidden / u, least, _UNKNOWN ** (0.25 / max(q, 0.25)))
-            unseen2 += weight * noise2 / u**2 * np.mean(ratio ** (2 * q))
-        return Spread(seen=np.sqrt(seen2), unseen=np.sqrt(unseen2), noise=noise)
+    @cached_property
+    def _hidden(self) -> Array:
+        return self._basis.hidden(self.fit.form.spectrum.s)
+
+    @property
+    def _is_p_estimated(self) -> bool:
+        return self.fit.method.p is None and self.fit.method.rule == "gml"
+
+    def spread_function(self, side: int, hidden: Array) -> Callable[[Array], Spread]:
+        """Return the spread as a function of the singular values, with the unseen directions at `hidden` ones."""
+        fit, spectrum, noise = self.fit, self.fit.form.spectrum, np.sqrt(self.noise2(side))
+        lam, p = min(max(fit.lam[side], 1 / _UNKNOWN), _UNKNOWN), fit.p[side]
+        spread = partial(Spread, noise=noise * fit.form.unit)
+        if fit.lam[side] == 0:  # No prior was fitted; what was seen of x stands in for it.
+            seen_size = np.sqrt(np.sum(spectrum.energy[side] / spectrum.s**2) / max(spectrum.counts.sum(), 1))
+            return lambda s: spread(seen=noise / s, unseen=seen_size)
+        if self._is_p_estimated:
+            plausible = Plausible.around(spectrum.select(slice(side, side + 1)).binned(), lam, p)
+            unseen = noise * np.sqrt(plausible.hidden_variance(hidden))
+            return lambda s: spread(
+                seen=noise * np.sqrt(plausible.seen_variances(s, damping(TIKHONOV, s, lam, p))), unseen=unseen
+            )
+        with np.errstate(over="ignore"):
+            unseen = noise / lam * np.sqrt(np.mean(np.minimum((hidden / lam) ** (2 * p), LARGEST_GAIN)))
+
+        def at_fixed_p(s: Array) -> Spread:
+            # The fit's own factors are exact, whereas a stored filter may be a table.
+            f = fit.factors[side] if s is spectrum.s else fit.method.filter.factors(s, lam, p)
+            return spread(seen=noise * np.sqrt(np.maximum(f, 0)) / s, unseen=unseen)
+
+        return at_fixed_p
+
+    @property
+    def _spreads(self) -> list[Spread]:
+        return [self.spread(side) for side in range(self.X.shape[1])]
 
     @cached_property
     def _std(self) -> Array:
-        variances = [self._basis.variance(self.spread(side)) for side in range(self.X.shape[1])]
-        return np.sqrt(np.column_stack(variances)) * self._scale
+        return np.sqrt(self._basis.variances(self._spreads)) * self._scale
 
     def std(self) -> Array:
         return self._std
 
     def std_of(self, rows: Array) -> Array:
-        if not isinstance(self._basis, DenseBasis):
+        basis = self._basis.dense if isinstance(self._basis, GramBasis) else self._basis
+        if not isinstance(basis, DenseBasis):
             return super().std_of(rows)
-        variances = [self._basis.variance_of(rows, self.spread(side)) for side in range(self.X.shape[1])]
-        return np.sqrt(np.column_stack(variances)) * self._scale
+        return np.sqrt(basis.variances_of(rows, self._spreads)) * self._scale
 
     def covariance(self, side: int) -> Array:
         root = self._basis.errors(self.spread(side), identity(self._basis.inputs, "covariance")) * self._scale[side]
@@ -118,7 +139,7 @@ class GaussianPosterior(Posterior):
         return self._basis.resolve(self.fit.factors[side], self.fit.form.s, identity(len(self.X), "resolution"))
 
     def score(self) -> Array:
-        return self.fit.score()
+        return (self.shown or self.fit).score()
 
     def filtered(self, side: int) -> tuple[Filtered, int]:
-        return self.fit, side
+        return self.shown or self.fit, side

@@ -34,6 +34,12 @@ class Kernel(NamedTuple):
     nu: float
     length: float
 
+    @classmethod
+    def roughest(cls, extent: float) -> "Kernel":
+        """Return the roughest kind of kernel, at the length where the search starts."""
+        name = min(_SMOOTHNESS, key=_SMOOTHNESS.__getitem__)
+        return cls(name=name, nu=_SMOOTHNESS[name], length=2.0 * extent / _LENGTH_STEP**_FIRST_LENGTH)
+
     def __str__(self) -> str:
         return f"{self.name}, length {self.length:.3g}"
 
@@ -76,14 +82,24 @@ def best_kernel(
     plain: Spectrum, spectrum_under: Callable[[Kernel], Spectrum], extent: float
 ) -> tuple[Kernel | None, Selection]:
     """Return the best kernel, or None if (A'A)^p is better. Several right-hand sides share one prior."""
-    live = plain.energy.sum(axis=1) > 0
-    if not live.any():
+    if not plain.energy.any():
         return None, Selection(winner=POWER)
+    return ranked(plain, kernel_scores(lambda kernel: kernel_score(plain, spectrum_under(kernel)), extent))
 
-    def score(spectrum: Spectrum, p: float | None) -> float:
-        return float(plain.rows * _gml.fit(spectrum.select(live).binned(), p).score.sum())
 
-    scores: dict[Kernel | None, float] = {None: score(plain, None)}
+def kernel_score(plain: Spectrum, spectrum: Spectrum) -> float:
+    """Return −2 log of the likelihood of the spectrum under a kernel, for the sides that have signal in `plain`."""
+    return _total_score(plain, spectrum, 0.0)
+
+
+def _total_score(plain: Spectrum, spectrum: Spectrum, p: float | None) -> float:
+    live = plain.energy.sum(axis=1) > 0
+    return float(plain.rows * _gml.fit(spectrum.select(live).binned(), p).score.sum())
+
+
+def kernel_scores(score: Callable[[Kernel], float], extent: float) -> dict[Kernel, float]:
+    """Score each family along the length scales, both ways from where the family before it was best."""
+    scores: dict[Kernel, float] = {}
     lengths = 2.0 * extent / _LENGTH_STEP ** np.arange(np.log(2 * extent) // np.log(_LENGTH_STEP) + 1)
     start = min(_FIRST_LENGTH, len(lengths) - 1)
     for name, nu in _SMOOTHNESS.items():
@@ -91,13 +107,19 @@ def best_kernel(
         for walk in (range(start, len(lengths)), range(start - 1, -1, -1)):
             for k in walk:
                 kernel = Kernel(name=name, nu=nu, length=float(lengths[k]))
-                scores[kernel] = own[k] = score(spectrum_under(kernel), 0.0)
+                scores[kernel] = own[k] = score(kernel)
                 if own[k] > min(own.values()) + 2 * _HOPELESS:
                     break
         start = min(own, key=own.__getitem__)
+    return scores
 
-    ranked = sorted(scores, key=scores.__getitem__)
-    winner = ranked[0]
-    names = [(POWER, np.nan) if kernel is None else (kernel.name, kernel.length) for kernel in ranked]
-    table = tuple((*name, scores[kernel] - scores[winner]) for name, kernel in zip(names, ranked, strict=True))
+
+def ranked(plain: Spectrum, of_kernels: dict[Kernel, float]) -> tuple[Kernel | None, Selection]:
+    """Rank the kernels and (A'A)^p. Return the best kernel, or None if (A'A)^p is better, and the table."""
+    scores: dict[Kernel | None, float] = {None: _total_score(plain, plain, None)}
+    scores.update(of_kernels.items())
+    order = sorted(scores, key=scores.__getitem__)
+    winner = order[0]
+    names = [(POWER, np.nan) if kernel is None else (kernel.name, kernel.length) for kernel in order]
+    table = tuple((*name, scores[kernel] - scores[winner]) for name, kernel in zip(names, order, strict=True))
     return winner, Selection(winner=str(winner or POWER), table=table)

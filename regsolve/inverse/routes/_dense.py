@@ -1,12 +1,12 @@
 """Routes for a matrix: the full SVD, and a low-rank SVD that grows as far as the data need."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from regsolve._storage import stored
-from regsolve._types import Array
+from regsolve._types import TINY, Array
 from regsolve.inverse._problem import Data
 from regsolve.inverse.priors._standard_form import BackTransform, Smoothing, StandardForm
 from regsolve.inverse.routes._form import FullBasis, SpectralForm, Spread
@@ -15,7 +15,7 @@ from regsolve.linalg._svd import SVD, abs2, adjoint, column_norms, numerical_ran
 from regsolve.spectral._choose import Method
 
 #: Below this size the full SVD takes a few hundredths of a second, and is simply computed.
-_LEAST_LOW_RANK_SIZE = 400
+_LEAST_LARGE_SIZE = 400
 #: The low-rank route gives up at this share of the full rank, having spent about a quarter of the full SVD's time.
 _MAX_RANK_SHARE = 0.26
 #: What is dropped may move x by this share of the error that the noise causes in it.
@@ -53,19 +53,27 @@ class DenseBasis(FullBasis):
         return len(self.V) + self.F.shape[1]
 
     def variance(self, spread: Spread) -> Array:
-        return self._variance(spread, self._back(self.V), self.F, 1.0 if self.T is None else self.T.row_norms2())
+        return self.variances([spread])[:, 0]
+
+    def variances(self, spreads: list[Spread]) -> Array:
+        return self._variances(spreads, self._back(self.V), self.F, 1.0 if self.T is None else self.T.row_norms2())
 
     def variance_of(self, rows: Array, spread: Spread) -> Array:
         """Return the variance of each entry of rows @ x."""
-        weights = rows if self.T is None else self.T.seen_by(rows)
-        return self._variance(spread, weights @ self.V, rows @ self.F, abs2(weights).sum(axis=1))
+        return self.variances_of(rows, [spread])[:, 0]
 
-    def _variance(self, spread: Spread, TV: Array, F: Array, row_norms2: Array | float) -> Array:
-        seen = abs2(TV)
-        variance = seen @ spread.seen**2 + abs2(F * spread.noise).sum(axis=1)
+    def variances_of(self, rows: Array, spreads: list[Spread]) -> Array:
+        """Return the variance of each entry of rows @ x, with a column for each spread."""
+        weights = rows if self.T is None else self.T.seen_by(rows)
+        return self._variances(spreads, weights @ self.V, rows @ self.F, abs2(weights).sum(axis=1))
+
+    def _variances(self, spreads: list[Spread], TV: Array, F: Array, row_norms2: Array | float) -> Array:
+        seen, unseen, noise = (np.array(part) for part in zip(*spreads, strict=True))
+        squares = abs2(TV)
+        variances = squares @ seen.T**2 + np.outer(column_norms(F.T), noise) ** 2
         if self.V.shape[1] == len(self.V):
-            return variance
-        return variance + spread.unseen**2 * np.maximum(row_norms2 - seen.sum(axis=1), 0)
+            return variances
+        return variances + np.outer(np.maximum(row_norms2 - squares.sum(axis=1), 0), unseen**2)
 
     def errors(self, spread: Spread, white: Array) -> Array:
         penalized, free = np.vsplit(white, [len(self.V)])
@@ -119,6 +127,64 @@ class DenseFactors:
         )
 
 
+@dataclass(frozen=True, kw_only=True)
+class StandardMatrix:
+    """The whitened A and its standard form. A may be the triangle that a `reduction` left of `rows` rows."""
+
+    A: Array
+    standard: StandardForm
+    rows: float
+    reduction: str
+
+    @classmethod
+    def of(cls, A: Array, smoothing: Smoothing | None, rows: float, reduction: str = "") -> "StandardMatrix":
+        return cls(A=A, standard=StandardForm.of(A, smoothing), rows=rows, reduction=reduction)
+
+    @property
+    def is_large(self) -> bool:
+        return min(self.standard.matrix.shape) >= _LEAST_LARGE_SIZE
+
+    @property
+    def penalized_rows(self) -> float:
+        """The number of observations that the penalized part of x has to explain."""
+        return self.rows - self.standard.F.shape[1]
+
+    @property
+    def max_rank(self) -> int:
+        return min(*self.standard.matrix.shape, int(self.penalized_rows))
+
+    def with_own_copy(self) -> "StandardMatrix":
+        """Return the same, sharing no memory with the caller's A."""
+        A, standard = self.A.copy(), self.standard
+        return replace(self, A=A, standard=replace(standard, matrix=A) if standard.T is None else standard)
+
+    def full_factors(self) -> DenseFactors:
+        return self._cut(svd(self.standard.matrix), self.reduction or "full")
+
+    def low_rank_factors(self) -> Iterator[DenseFactors]:
+        """Yield factors of doubling rank, for as long as they are much cheaper than the full SVD."""
+        M = self.standard.matrix
+        for factors in growing_svds(M, int(_MAX_RANK_SHARE * min(M.shape))):
+            yield self._cut(factors, f"{self.reduction} low-rank".strip())
+
+    def _cut(self, factors: SVD, route: str) -> DenseFactors:
+        standard, shape = self.standard, self.standard.matrix.shape
+        rank = min(
+            numerical_rank(factors.s, (int(self.rows), shape[1])),
+            int(np.count_nonzero(factors.s > standard.floor)),
+            int(self.penalized_rows),
+        )
+        U, s, Vh = factors.leading(rank)
+        basis = DenseBasis(
+            V=adjoint(Vh),
+            T=standard.T,
+            F=standard.F,
+            dropped=min(shape) - rank if rank == len(factors.s) else 0,
+            projections=None if standard.T is None else (adjoint(U) @ self.A, adjoint(standard.Q) @ self.A),
+        )
+        return DenseFactors(standard=standard, U=U, s=s, basis=basis, rows=self.rows, route=route)
+
+
 def factor(
     A: Array,
     smoothing: Smoothing | None,
@@ -132,49 +198,34 @@ def factor(
 
     Unless `exact`, a low-rank SVD is tried first. It is returned once it reaches the numerical rank or is `enough`.
     """
-    standard = StandardForm.of(A, smoothing)
-    M = standard.matrix
-
-    def cut(factors: SVD, route: str) -> DenseFactors:
-        rank = min(
-            numerical_rank(factors.s, (int(rows), M.shape[1])),
-            np.count_nonzero(factors.s > standard.floor),
-            int(rows) - standard.F.shape[1],
-        )
-        U, s, Vh = factors.leading(rank)
-        basis = DenseBasis(
-            V=adjoint(Vh),
-            T=standard.T,
-            F=standard.F,
-            dropped=min(M.shape) - rank if rank == len(factors.s) else 0,
-            projections=None if smoothing is None else (adjoint(U) @ A, adjoint(standard.Q) @ A),
-        )
-        return DenseFactors(standard=standard, U=U, s=s, basis=basis, rows=rows, route=route)
-
-    if not exact and min(M.shape) >= _LEAST_LOW_RANK_SIZE:
-        for factors in growing_svds(M, int(_MAX_RANK_SHARE * min(M.shape))):
-            found = cut(factors, f"{reduction} low-rank".strip())
+    matrix = StandardMatrix.of(A, smoothing, rows, reduction)
+    if not exact and matrix.is_large:
+        for found in matrix.low_rank_factors():
             if not found.basis.dropped or (enough is not None and enough(found)):
                 return found
-    return cut(svd(M), reduction or "full")
+    return matrix.full_factors()
 
 
-def tail_is_harmless(found: DenseFactors, data: Data, method: Method) -> bool:
-    """Tell whether the part of the matrix outside the low-rank SVD is too small to move any solution noticeably.
+def tail_excess(found: DenseFactors, data: Data, method: Method) -> float:
+    """Return how far the part of the matrix outside the low-rank SVD moves a solution, over what is allowed.
 
     To first order it adds to x the filter applied to g = A'(B − UU'B). Along the known vectors that is exact; the rest
-    of g has singular values under the smallest known one, whose gain bounds theirs.
+    of g has singular values under the smallest known one, whose gain bounds theirs. If lam lies below that one, nothing
+    can be said, and the excess is infinite.
     """
     form, V = found.form(data.B), found.basis.V
     spectrum, choice = form.spectrum, form.choose(method, data.size)
     s, w = spectrum.s, choice.damping(method.filter, spectrum.s)
-    if w[:, -1].min() < 0.5:  # lam lies below the last singular value found.
-        return False
-    f = method.filter.factors(s, choice.lam[:, None], choice.p[:, None])
+    if w[:, -1].min() < 1 / 2:
+        return np.inf
+    f = form.filter_factors(method, choice)
     left = found.standard.split(data.B)[0] - found.U @ form.C
     G = adjoint(adjoint(left) @ found.standard.matrix) / form.unit
     known = adjoint(V) @ G
     shift = np.hypot(column_norms(known * f.T / s[:, None] ** 2), column_norms(G - V @ known) * f[:, -1] / s[-1] ** 2)
     if method.lam is not None:
-        return bool(np.all(shift <= _TAIL_OF_SOLUTION * column_norms(form.C * (f / s).T)))
-    return bool(np.all(shift <= _TAIL_OF_NOISE * np.sqrt(spectrum.noise2(w)) * column_norms((f / s).T)))
+        allowed = _TAIL_OF_SOLUTION * column_norms(form.C * (f / s).T)
+    else:
+        allowed = _TAIL_OF_NOISE * np.sqrt(spectrum.noise2(w)) * column_norms((f / s).T)
+    with np.errstate(over="ignore"):
+        return float(np.max(shift / np.maximum(allowed, TINY)))

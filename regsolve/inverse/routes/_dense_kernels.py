@@ -68,7 +68,7 @@ class DenseKernels:
 
     def form(self, kernel: Kernel) -> SpectralForm:
         plain, basis = self.plain, self._basis
-        S = _root(kernel.covariance(self._distances))
+        S = covariance_root(kernel.covariance(self._distances))
         factors = factor(plain.s[:, None] * adjoint(basis.V), Smoothing.proper(S), plain.rows, exact=True)
         inner, own = factors.form(plain.C), factors.basis
         if basis.T is not None and basis.projections is not None:  # Some unknowns are unpenalized.
@@ -77,7 +77,7 @@ class DenseKernels:
         return replace(plain, s=inner.s, C=inner.C, rest=inner.rest + plain.rest, basis=own)
 
 
-def _root(K: Array) -> Array:
+def covariance_root(K: Array) -> Array:
     """Return the Cholesky factor of K with the least nugget that allows one."""
     for nugget in NUGGET * 10.0 ** np.arange(_NUGGET_INCREASES - 1):
         try:

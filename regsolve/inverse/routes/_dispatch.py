@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import scipy.sparse as sp
 
 from regsolve import _checks as checks
@@ -13,10 +14,13 @@ from regsolve.inverse.operators._convolution import Convolution
 from regsolve.inverse.operators._kronecker import Kronecker
 from regsolve.inverse.operators._products import is_operator
 from regsolve.inverse.priors._kernels import Kernel, best_kernel
-from regsolve.inverse.routes._dense import DenseFactors, factor, tail_is_harmless
+from regsolve.inverse.routes._dense import DenseFactors, factor
 from regsolve.inverse.routes._dense_kernels import DenseKernels
 from regsolve.inverse.routes._form import SpectralForm
+from regsolve.inverse.routes._gram import GramBasis
 from regsolve.inverse.routes._krylov import krylov_form
+from regsolve.inverse.routes._matrix import matrix_form
+from regsolve.inverse.routes._screened_kernels import MOST_UNSCREENED, screened_form
 from regsolve.inverse.routes._structured import KroneckerFactors, convolution_form
 from regsolve.inverse.routes._tall import is_tall, triangular_problem
 
@@ -39,7 +43,12 @@ def is_matrix_free(model: Model) -> bool:
                 f"for svd='full', A must be factored, but with shape {A.shape} it is too large to make dense"
             )
         return False
-    return is_operator(A) or not fits or (model.prior.L is None and float(m) * n * min(m, n) > _DENSE_WORK)
+    if is_operator(A) or not fits:
+        return True
+    work = float(m) * n * min(m, n)
+    if (L := model.prior.L) is None:
+        return work > _DENSE_WORK
+    return not isinstance(L, np.ndarray) and max(work, float(n) ** 3) > _DENSE_WORK  # The penalty's SVD counts too.
 
 
 def has_known_spectrum(model: Model) -> bool:
@@ -66,29 +75,30 @@ def reusable_factors(model: Model) -> Factors | None:
 
 def spectral_form(problem: Problem, factors: Factors | None = None, progress: Progress = silent) -> SpectralForm:
     """Return the form under a Gaussian prior. Without `factors`, no more work is done than these data need."""
-    model, data = problem.model, problem.data
-    if factors is None and problem.region is None and not is_matrix_free(model):
-        factors = _dense_factors(model, partial(tail_is_harmless, data=data, method=problem.method))
-    elif factors is None:  # Constraints can draw on the directions that a low-rank factorization would drop.
+    model = problem.model
+    # Constraints can draw on the directions that a fast route would drop.
+    if factors is None and (problem.region is not None or is_matrix_free(model)):
         factors = reusable_factors(model)
-
-    if factors is None:
-        return _stationary_form(problem, progress)
     if isinstance(factors, KroneckerFactors):
-        return factors.form(model.whitening.uniform or 1.0, data.B)
-    plain = factors.form(data.B)
-    if not model.prior.auto:
-        return plain
+        return factors.form(model.whitening.uniform or 1.0, problem.data.B)
+    if factors is None and is_matrix_free(model):
+        return _stationary_form(problem, progress)
+    plain = matrix_form(problem) if factors is None else factors.form(problem.data.B)
+    return _under_best_kernel(problem, plain) if model.prior.auto else plain
+
+
+def _under_best_kernel(problem: Problem, plain: SpectralForm) -> SpectralForm:
+    model = problem.model
+    if isinstance(plain.basis, GramBasis) or (len(plain.s) > MOST_UNSCREENED and not model.exact):
+        return screened_form(problem, plain, spectral_form)
     kernels = DenseKernels(plain=plain, grid=model.prior.grid)
     winner, selection = best_kernel(plain.spectrum, kernels.spectrum, model.prior.grid.extent)
     return replace(plain if winner is None else kernels.form(winner), selection=selection)
 
 
-def _dense_factors(model: Model, enough: Callable[[DenseFactors], bool] | None = None) -> DenseFactors:
+def _dense_factors(model: Model) -> DenseFactors:
     smoothing = model.prior.smoothing()
-    return factor(
-        model.whitened, smoothing, model.observations, exact=model.exact, reduction=model.reduction, enough=enough
-    )
+    return factor(model.whitened, smoothing, model.observations, exact=model.exact, reduction=model.reduction)
 
 
 def _stationary_form(problem: Problem, progress: Progress) -> SpectralForm:

@@ -7,6 +7,10 @@ import numpy as np
 from regsolve import _checks as checks
 from regsolve._types import Array
 from regsolve.inverse.noise._whitening import Whitening
+from regsolve.linalg._tall import TallSystem, triangle_for_any_problem
+
+#: So many triangles are stacked and factored in one task.
+_MERGED_AT_ONCE = 16
 
 
 def distributed_triangle(A: Any, b: Any, whitening: Whitening) -> Array:
@@ -29,16 +33,22 @@ def distributed_triangle(A: Any, b: Any, whitening: Whitening) -> Array:
     blocks = (A.chunks[0], -1)
     B = da.asanyarray(b).reshape(m, k).rechunk(blocks)
     scale = whitening.uniform or da.asarray(np.reshape(whitening.scale, (m, 1)), chunks=blocks)  # type: ignore[arg-type]
-    dtype = np.result_type(A.dtype, B.dtype, float)
-    joined = da.map_blocks(
-        _joined, A, B, scale, b.ndim, dtype=dtype, chunks=(A.chunks[0], (n + k,)), meta=np.zeros((0, 0), dtype)
-    )
-    return da.linalg.tsqr(joined)[1].compute()
+    dtype, width = np.result_type(A.dtype, B.dtype, float), n + k
+    meta = np.zeros((0, 0), dtype)
+    triangles = da.map_blocks(_triangle, A, B, scale, b.ndim, chunks=((width,) * A.numblocks[0], (width,)), meta=meta)
+    options = {"axis": 0, "keepdims": True, "output_size": width, "split_every": _MERGED_AT_ONCE}
+    return da.reduction(triangles, _merged, _merged, dtype=dtype, meta=meta, **options).compute()
 
 
-def _joined(A: Any, B: Any, scale: Any, b_dimensions: int, block_info: Any = None) -> Array:
+def _triangle(A: Any, B: Any, scale: Any, b_dimensions: int, block_info: Any = None) -> Array:
+    """Reduce one block. It is in memory, so refining against it or falling back to QR costs no second reading."""
     first = block_info[0]["array-location"][0][0]
     A, B = checks.numeric("A", A), checks.numeric("b", B)
     checks.require_finite("A", A, origin=(first,))
     checks.require_finite("b", B[:, 0] if b_dimensions == 1 else B, origin=(first,))
-    return checks.floating(np.hstack([A, B])) / scale
+    row_scale = None if np.all(scale == 1) else np.broadcast_to(np.ravel(scale), len(A))
+    return triangle_for_any_problem(TallSystem(A=A, B=checks.floating(B) / scale, row_scale=row_scale))
+
+
+def _merged(triangles: Array, **_: Any) -> Array:
+    return np.linalg.qr(triangles, mode="r")

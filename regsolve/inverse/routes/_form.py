@@ -50,6 +50,10 @@ class FullBasis(ABC):
     def variance(self, spread: Spread) -> Array:
         """Return the variance of each entry of x."""
 
+    def variances(self, spreads: list[Spread]) -> Array:
+        """Return the variance of each entry of x, with a column for each spread."""
+        return np.column_stack([self.variance(spread) for spread in spreads])
+
     @abstractmethod
     def errors(self, spread: Spread, white: Array) -> Array:
         """Turn columns of white noise into errors of x."""
@@ -110,6 +114,10 @@ class SpectralForm:
 
     def choose(self, method: Method, size: Array) -> Choice:
         return choose(self.spectrum, method, self.unit, stated_noise2(size))
+
+    def filter_factors(self, method: Method, choice: Choice) -> Array:
+        """Return the (k, r) factors of the method's filter at the chosen parameters."""
+        return method.filter.factors(self.spectrum.s, choice.lam[:, None], choice.p[:, None])
 
     def best_score(self, p: float | None) -> Array:
         """Return −2 log of each side's likelihood at the best lam, and the best p unless given. It ranks priors."""

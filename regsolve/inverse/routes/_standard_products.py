@@ -1,0 +1,124 @@
+"""The standard form of `priors._standard_form`, for a matrix and a prior that are known only by their products."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from regsolve._types import EPS, Array
+from regsolve.inverse._problem import Model
+from regsolve.inverse.operators._products import apply, is_operator
+from regsolve.inverse.priors._prior import Prior
+from regsolve.inverse.priors._standard_form import Smoothing, unpenalized_fit
+from regsolve.linalg._golub_kahan import Products
+from regsolve.linalg._pseudoinverse import sparse_pseudoinverse
+from regsolve.linalg._stencil import sparse_matrix_of
+from regsolve.linalg._svd import adjoint, column_norms
+
+#: A product with an operator is uncertain by this share of its usual size.
+_PRODUCT_ROUNDING = 100 * EPS
+#: A penalty on up to so many unknowns is factored by the SVD, in a fraction of a second.
+_MOST_DENSE_UNKNOWNS = 600
+#: An operator with no sparse matrix is made dense after all up to so many entries, whose SVD takes about a minute.
+_MOST_DENSE_ENTRIES = 2**25
+
+_NOT_SPARSE = (
+    "penalty is an operator of shape {shape} with many entries in each row, too large to factor; give a penalty with a "
+    "local stencil, or solve for the transformed unknowns by multiplying A with the inverse transform"
+)
+_MOSTLY_FREE = (
+    "penalty leaves hundreds of directions of x free, too many for the iterative route; add rows that penalize them, "
+    "such as a small multiple of the identity"
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StandardProducts:
+    """x = Sw + Nz with w white and z free, where `S` is None for the identity. Q and F are those of AN.
+
+    `dtype` is complex if A or the prior is.
+    """
+
+    A: Products
+    S: Products | None
+    N: Array
+    Q: Array
+    F: Array
+    log_volume: float
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, model: Model, gain: Array | None) -> "StandardProducts":
+        """`gain` is a stationary smoothing, as in the FFT route. It is 0 for a constant that is not penalized."""
+        A, prior = model.products, model.prior
+        S, N = _smoothing_products(prior, gain)
+        parts = (model.A, prior.L, prior.S, model.whitening.root)
+        dtype = np.result_type(float, *(part.dtype for part in parts if part is not None))
+        if N.size == 0:
+            return cls(A=A, S=S, N=N, Q=np.zeros((A.shape[0], 0)), F=N, log_volume=0.0, dtype=dtype)
+        rng = np.random.default_rng(0)
+        rounding = [_PRODUCT_ROUNDING * column_norms(A.forward(z * rng.standard_normal(len(z)))) for z in N.T]
+        Q, F, log_volume = unpenalized_fit(np.column_stack([A.forward(z) for z in N.T]), N, np.array(rounding))
+        return cls(A=A, S=S, N=N, Q=Q, F=F, log_volume=log_volume, dtype=dtype)
+
+    @property
+    def free(self) -> int:
+        return self.N.shape[1]
+
+    @property
+    def matrix(self) -> Products:
+        """(I − QQ')AS, which acts on w."""
+        AS = self.A if self.S is None else self.A.after(self.S)
+        return Products(self.project, self.project, (len(self.Q), len(self.Q))).after(AS) if self.free else AS
+
+    def project(self, B: Array) -> Array:
+        """Return what the free part of x leaves of B."""
+        return B - self.Q @ (adjoint(self.Q) @ B)
+
+    def back(self, w: Array) -> Array:
+        """Return Tw."""
+        x = w if self.S is None else self.S.forward(w)
+        return x - self.F @ (adjoint(self.Q) @ self.A.forward(x)) if self.free else x
+
+    def dense_smoothing(self) -> Smoothing | None:
+        """Return the same prior with S as an array."""
+        if self.S is None:
+            return None
+        n = self.S.shape[0]
+        return Smoothing(S=np.array([self.S.backward(np.eye(1, n, i)[0]).conj() for i in range(n)]), N=self.N)
+
+
+def _smoothing_products(prior: Prior, gain: Array | None) -> tuple[Products | None, Array]:
+    """Return S by its products, or None for the identity, and N."""
+    grid = prior.grid
+    if gain is not None:
+        own = Products(partial(grid.filter, gain), partial(grid.filter, gain), (grid.size, grid.size))
+        return _with_unpenalized(prior, own, np.full((grid.size, int(gain[0] == 0)), grid.size**-0.5))
+    if (L := _large_sparse_penalty(prior)) is not None:
+        if (found := sparse_pseudoinverse(L)) is None:
+            raise ValueError(_MOSTLY_FREE)
+        return _with_unpenalized(prior, *found)
+    if (smoothing := prior.smoothing()) is None:
+        return None, np.zeros((prior.unknowns, 0))
+    return Products(smoothing.S.dot, adjoint(smoothing.S).dot, smoothing.S.shape), smoothing.N
+
+
+def _with_unpenalized(prior: Prior, S: Products, N: Array) -> tuple[Products, Array]:
+    if not prior.unpenalized.size:
+        return S, N
+    whole = prior.with_unpenalized(Smoothing(S=sp.eye_array(prior.grid.size, format="csr"), N=N))
+    return Products(whole.S.dot, whole.S.T.dot, whole.S.shape).after(S), whole.N
+
+
+def _large_sparse_penalty(prior: Prior) -> sp.csr_array | None:
+    """Return the penalty as a sparse matrix, unless it is better factored as a dense one."""
+    L = prior.L
+    if L is None or isinstance(L, np.ndarray) or (L.shape[1] <= _MOST_DENSE_UNKNOWNS):
+        return None
+    if not is_operator(L):
+        return L
+    found = sparse_matrix_of(partial(apply, L, name="penalty"), L.shape[1])
+    if found is None and np.prod(L.shape, dtype=float) > _MOST_DENSE_ENTRIES:
+        raise ValueError(_NOT_SPARSE.format(shape=L.shape))
+    return found

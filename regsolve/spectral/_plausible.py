@@ -1,0 +1,146 @@
+"""The values of lam and p that the data leave plausible, and posterior variances averaged over them.
+
+The values lie on a grid with a row for each p. Along a row t = (s/lam)^(2p+2) changes by a factor that does not depend
+on s, so one exponential for each singular value serves the whole row.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from regsolve._jit import kernel, vector_kernel
+from regsolve._types import Array
+from regsolve.spectral import _gml_kernels
+from regsolve.spectral._spectrum import Spectrum
+
+#: The grid spans three standard errors each way, in these steps.
+_STEPS = np.linspace(-3, 3, 13)
+_FRACTIONS = np.linspace(0, 1, len(_STEPS))
+#: Values with less posterior weight than this are left out of the average.
+_LEAST_WEIGHT = 1e-4
+#: An estimated power law is not followed below this share of lam, where the data say nothing of it.
+_DEEPEST = 1e-3
+#: Exponents are kept within these, at the middle of a row and along it, so that t neither overflows nor underflows.
+_MAX_EXPONENT, _MAX_SHIFT = 400.0, 290.0
+#: So many factors of at least a half can be multiplied without underflow.
+_FACTORS_AT_ONCE = 1000
+#: The prior variance of a hidden direction is at most this many times 1/lam², which stands for infinity.
+LARGEST_GAIN = 1e50
+
+
+class Plausible(NamedTuple):
+    """A `p` for each row of the grid, and `log_lam` and the posterior `weights` at each point."""
+
+    p: Array
+    log_lam: Array
+    weights: Array
+
+    @classmethod
+    def around(cls, spectrum: Spectrum, lam: float, p: float) -> "Plausible":
+        """Lay the grid around the estimates for a single side, by the standard errors from the score's curvature."""
+        counts, energy = (np.array(part, float) for part in (spectrum.counts, spectrum.energy[0]))
+        data = np.log(spectrum.s), counts, energy, float(spectrum.rest[0]), float(spectrum.rows)
+        *_, huu, hua, haa = _gml_kernels.derivatives(*data, math.log(lam), 2 * float(p) + 2)
+        information = spectrum.rows / 2
+        huu = max(huu, 1 / information)  # Errors are capped at 1 in log lam and in 2p.
+        reach = _STEPS[-1] * max(information * (haa - hua**2 / huu), 1) ** -0.5 / 2
+        lowest = max(p - reach, 0)
+        ps = lowest + (p + reach - lowest) * _FRACTIONS
+        log_lam = (math.log(lam) - 2 * (ps - p) * hua / huu)[:, None] + _STEPS / math.sqrt(information * huu)
+        scores = np.empty_like(log_lam)
+        _fill_scores(*data, ps, log_lam, scores)
+        weights = np.exp(-information * (scores - scores.min()))
+        weights /= weights.sum()
+        return cls(p=ps, log_lam=log_lam, weights=weights * (weights > _LEAST_WEIGHT))
+
+    def seen_variances(self, s: Array, fitted: Array) -> Array:
+        """Return the variance of the coefficient at each s under noise of size 1, given the `fitted` damping.
+
+        It is the mean of f/s², plus that of the squared disagreement with the fitted solution, whose E c² is 1/fitted.
+        """
+        total = np.zeros(len(s))
+        _add_variances(np.log(s), s * s, fitted, self.p, self.log_lam, self.weights, total)
+        return total / (s * s)
+
+    def hidden_variance(self, hidden: Array) -> float:
+        """Return the mean prior variance under noise of size 1 at the singular values `hidden`."""
+        return _hidden_variance(np.log(hidden), self.p, self.log_lam, self.weights)
+
+
+@kernel
+def _fill_powers(log_s: Array, middle: float, exponent: float, powers: Array) -> None:
+    for j in range(log_s.size):
+        powers[j] = math.exp(min(max(exponent * (log_s[j] - middle), -_MAX_EXPONENT), _MAX_EXPONENT))
+
+
+@kernel
+def _shift(middle: float, log_lam: float, exponent: float) -> float:
+    return math.exp(min(max(exponent * (middle - log_lam), -_MAX_SHIFT), _MAX_SHIFT))
+
+
+@vector_kernel
+def _fill_scores(
+    log_s: Array, counts: Array, energy: Array, rest: float, rows: float, p: Array, log_lam: Array, scores: Array
+) -> None:
+    """Since log(1 + t) = max(log t, 0) − log max(w, 1 − w), a product takes the place of most logarithms."""
+    powers, is_weighted = np.empty(log_s.size), False
+    for count in counts:
+        is_weighted |= count != 1
+    for row in range(p.size):
+        a, middle = 2 * p[row] + 2, log_lam[row, log_lam.shape[1] // 2]
+        _fill_powers(log_s, middle, a, powers)
+        for column in range(log_lam.shape[1]):
+            u = log_lam[row, column]
+            shift, misfit, volume = _shift(middle, u, a), rest, 0.0
+            batch = 1 if is_weighted else _FACTORS_AT_ONCE
+            for start in range(0, log_s.size, batch):
+                product, exponents = 1.0, 0.0
+                for j in range(np.uint64(start), np.uint64(min(start + batch, log_s.size))):
+                    w = 1 / (1 + powers[j] * shift)
+                    misfit += energy[j] * w
+                    exponents += log_s[j] - u if log_s[j] > u else 0.0
+                    product *= w if w > 0.5 else 1 - w
+                volume += counts[start] * (a * exponents - math.log(product))
+            scores[row, column] = math.log(misfit) + volume / rows
+
+
+@vector_kernel
+def _add_variances(
+    log_s: Array, s2: Array, fitted: Array, p: Array, log_lam: Array, weights: Array, total: Array
+) -> None:
+    """Add s² times the variances to `total`."""
+    powers, energy = np.empty(log_s.size), np.empty(log_s.size)
+    for j in range(log_s.size):
+        energy[j] = 1 / fitted[j]
+    for row in range(p.size):
+        a, middle = 2 * p[row] + 2, log_lam[row, log_lam.shape[1] // 2]
+        _fill_powers(log_s, middle, a, powers)
+        for column in range(log_lam.shape[1]):
+            u, weight = log_lam[row, column], weights[row, column]
+            if weight == 0:
+                continue
+            shift, floor = _shift(middle, u, a), _DEEPEST ** (a - 2) * math.exp(-2 * u)
+            deepest = _DEEPEST**2 * math.exp(2 * u)
+            for j in range(log_s.size):
+                t = powers[j] * shift
+                w = 1 / (1 + t)
+                f, least = t * w, floor * s2[j] if s2[j] < deepest else 0.0
+                total[j] += weight * ((f if f > least else least) + (w - fitted[j]) ** 2 * energy[j])
+
+
+@vector_kernel
+def _hidden_variance(log_hidden: Array, p: Array, log_lam: Array, weights: Array) -> float:
+    powers, total = np.empty(log_hidden.size), 0.0
+    for row in range(p.size):
+        exponent, middle = 2 * p[row], log_lam[row, log_lam.shape[1] // 2]
+        _fill_powers(log_hidden, middle, exponent, powers)
+        least = _DEEPEST**exponent
+        for column in range(log_lam.shape[1]):
+            u, gains = log_lam[row, column], 0.0
+            shift = _shift(middle, u, exponent)
+            for j in range(log_hidden.size):
+                gain = powers[j] * shift
+                gains += least if gain < least else LARGEST_GAIN if gain > LARGEST_GAIN else gain
+            total += weights[row, column] * math.exp(-2 * u) * gains
+    return total / log_hidden.size
