@@ -49,7 +49,7 @@ class TallSystem:
         step = max(_LEAST_BLOCK_ROWS, _BLOCK_ENTRIES // (n + self.B.shape[1]))
         for start in range(0, m, step):
             rows = slice(start, start + step)
-            block = np.asarray(self.A[rows].toarray() if sp.issparse(self.A) else self.A[rows], self.dtype)
+            block: Array = np.asarray(self.A[rows].toarray() if sp.issparse(self.A) else self.A[rows], self.dtype)
             yield block if self.row_scale is None else block / self.row_scale[rows, None], self.B[rows]
 
 

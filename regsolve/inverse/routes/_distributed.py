@@ -51,4 +51,4 @@ def _triangle(A: Any, B: Any, scale: Any, b_dimensions: int, block_info: Any = N
 
 
 def _merged(triangles: Array, **_: Any) -> Array:
-    return np.linalg.qr(triangles, mode="r")
+    return np.asarray(np.linalg.qr(triangles, mode="r"))
