@@ -62,12 +62,14 @@ def test_resampling_respects_constraints_and_matches_the_formula_where_they_are_
 
 def test_an_exact_fit_does_not_claim_an_exact_answer(rng):
     A, X = rs.gallery.differentiation(100).A, rng.standard_normal((100, 50))
-    found = rs.solve(A, A @ X + 1e-4 * rng.standard_normal((100, 50)))
+    with pytest.warns(rs.RegsolveWarning, match="no noise floor"):
+        found = rs.solve(A, A @ X + 1e-4 * rng.standard_normal((100, 50)))
     low, high = found.interval()
     assert np.mean(found.lam == 0) > 0.9
     assert np.mean((low <= X) & (high >= X)) > 0.95
 
 
+@pytest.mark.filterwarnings("ignore:the data show no noise floor")
 @pytest.mark.parametrize("options", [{}, {"lam": 1e-3}, {"bounds": (0, None)}])
 def test_a_nearly_exact_fit_takes_its_error_bars_from_sigma(options):
     assert_allclose(rs.solve(np.eye(3), [1, 2, 3], sigma=0.1, **options).std, 0.1, rtol=0.2)

@@ -31,7 +31,7 @@ def test_signal_in_the_tail_keeps_the_rank_growing(rng):
     fast, full = (rs.solve(problem.A, problem.b, svd=svd) for svd in ("auto", "full"))
     assert_allclose(fast.x, full.x)
     flat = rng.standard_normal((500, 420))
-    assert rs.solve(flat, flat.sum(axis=1) + rng.standard_normal(500)).route == "full"
+    assert rs.solve(flat, flat.sum(axis=1) + rng.standard_normal(500)).route == "gram"
 
 
 @pytest.mark.parametrize(
