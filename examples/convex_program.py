@@ -1,6 +1,10 @@
-"""Choose the portfolio that grows fastest under a limit on its risk.
+"""
+A portfolio under a limit on its risk
+=====================================
 
-Given the gross returns R of some assets in equally likely scenarios, and their covariance C:
+Choose the portfolio that grows fastest under a limit on its risk.
+
+Given the gross returns R of some assets in equally likely scenarios, and their covariance C::
 
     maximize    the mean of log(Rx)
     subject to  x'Cx ≤ volatility²,  Σx = 1,  0 ≤ x ≤ 0.4
@@ -8,11 +12,12 @@ Given the gross returns R of some assets in equally likely scenarios, and their 
 It is solved by `regsolve.minimize`, and again from plain callables through `scipy.optimize.minimize`. The scenarios
 are synthetic and no file is read. The duality gap bounds the distance from the best growth.
 
-    python examples/convex_program.py [--volatility 0.1] [--plot portfolio.png]
+Run it as ``python examples/convex_program.py [--volatility 0.1]``.
 """
 
 import argparse
 
+import matplotlib.pyplot as plt
 import numpy as np
 import scipy.optimize
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
@@ -62,7 +67,6 @@ def with_scipy(R, volatility):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--volatility", type=float, default=0.1, help="largest standard deviation of the return")
-    parser.add_argument("--plot", metavar="FILE", help="write a figure")
     args = parser.parse_args()
     R = scenarios()
 
@@ -78,14 +82,11 @@ def main():
     other = with_scipy(R, args.volatility)
     print(f"through scipy: success {other.success}, weights differ by at most {abs(other.x - result.x).max():.1e}")
 
-    if args.plot:
-        import matplotlib.pyplot as plt
-
-        figure, (weights, progress) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-        weights.barh(ASSETS, result.x)
-        weights.set(xlabel="share of the portfolio")
-        rs.plot.convergence(result, progress)
-        figure.savefig(args.plot)
+    _, (weights, progress) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+    weights.barh(ASSETS, result.x)
+    weights.set(xlabel="share of the portfolio")
+    rs.plot.convergence(result, progress)
+    plt.show()
 
 
 if __name__ == "__main__":

@@ -1,78 +1,34 @@
-"""Differentiate noisy samples, with error bars.
+"""
+Differentiation on uneven times
+===============================
 
-The samples are y(t) = y0 + ∫ x ds + noise, where the derivative x, the starting value y0 and the size of the noise
-are all unknown. x is piecewise linear on an even grid, so the times t may be uneven, unsorted or repeated.
-
-FILE is text with the columns t and y, separated by white space, or by commas if its name ends in .csv. Lines that
-start with # and a header are skipped.
-
-    python examples/differentiate.py [FILE] [--points 200] [--plot derivative.png]
+The samples are a starting value plus the integral of an unknown rate, plus noise. The rate is piecewise linear on an
+even grid, so the times may be uneven, unsorted or repeated. The starting value is one more unknown, and is not
+penalized.
 """
 
-import argparse
-
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
 import regsolve as rs
 
+rng = np.random.default_rng(0)
+t = np.sort(rng.uniform(0, 10, 300))
+y = 5 + t / 2 + np.sin(t) + rng.normal(0, 0.05, t.size)
 
-def read(path):
-    table = np.genfromtxt(path, delimiter="," if path.endswith(".csv") else None, usecols=(0, 1))
-    return table[np.isfinite(table).all(axis=1)].T
+grid = np.linspace(0, 10, 200)
+integrals = make_interp_spline(grid, np.eye(grid.size), k=1).antiderivative()(t)
+A = np.column_stack([integrals, np.ones(t.size)])
+solution = rs.solve(A, y, unpenalized=[-1], grid=grid, smoothing="auto")
 
+truth = 0.5 + np.cos(grid)
+print(solution.summary())
+print(f"starting value {solution.x[-1]:.3f} ± {solution.std[-1]:.3f}")
+print(f"error of the rate {np.std(solution.x[:-1] - truth):.3f}")
+print(f"error of numpy.gradient {np.std(np.gradient(y, t) - 0.5 - np.cos(t)):.0f}")
 
-def synthetic():
-    """Samples of 5 + t/2 + sin t at random times, and the true derivative as a function."""
-    rng = np.random.default_rng(0)
-    t = np.sort(rng.uniform(0, 10, 300))
-    return t, 5 + t / 2 + np.sin(t) + rng.normal(0, 0.05, t.size), lambda t: 0.5 + np.cos(t)
-
-
-def without_constant(rows):
-    """Rotate m rows so that only the first holds their mean, and drop it.
-
-    This removes y0. Unlike subtracting the first sample, it leaves white noise white.
-    """
-    root = np.sqrt(len(rows))
-    return rows[1:] - (rows.sum(axis=0) / root + rows[0]) / (root + 1)
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("file", nargs="?")
-    parser.add_argument("--points", type=int, default=200, help="size of the grid for the derivative")
-    parser.add_argument("--plot", metavar="FILE", help="write a figure")
-    args = parser.parse_args()
-    t, y, truth = (*read(args.file), None) if args.file else synthetic()
-
-    grid = np.linspace(t.min(), t.max(), args.points)
-    A = make_interp_spline(grid, np.eye(grid.size), k=1).antiderivative()(t)
-    solution = rs.solve(without_constant(A), without_constant(y), smoothing="auto")
-    start = np.mean(y - A @ solution.x)
-
-    print(f"{t.size} samples, estimated noise {solution.noise_std:.3g}, starting value {start:.4g}")
-    print(f"smoothing: {solution.smoothing} (lengths are in grid steps)")
-    for i in np.linspace(0, grid.size - 1, 5).astype(int):
-        print(f"dy/dt at t = {grid[i]:<8.4g} {solution.x[i]:9.4g} ± {solution.std[i]:.2g} (one standard deviation)")
-    if truth:
-        x = truth(grid)
-        low, high = solution.interval(0.95)
-        print(f"relative error {np.linalg.norm(solution.x - x) / np.linalg.norm(x):.1%}")
-        print(f"the 95% band holds the truth at {np.mean((low <= x) & (x <= high)):.0%} of the grid")
-
-    if args.plot:
-        import matplotlib.pyplot as plt
-
-        figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(7, 6), layout="constrained")
-        top.plot(t, y, ".", color="0.6", label="samples")
-        top.plot(np.sort(t), (start + A @ solution.x)[np.argsort(t)], label="fit")
-        top.set(ylabel="y")
-        top.legend()
-        rs.plot.solution(solution, bottom, t=grid, truth=truth(grid) if truth else None)
-        bottom.set(xlabel="t", ylabel="dy/dt", title="")
-        figure.savefig(args.plot)
-
-
-if __name__ == "__main__":
-    main()
+figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(7, 6), layout="constrained")
+rs.plot.fit(solution, top, t=t).set(ylabel="y")
+rs.plot.solution(solution, bottom, truth=truth).set(xlabel="t", ylabel="dy/dt", title="Derivative")
+plt.show()

@@ -1,4 +1,8 @@
-"""Find a buried layer of mass that explains a gravity profile.
+"""
+A buried layer from a gravity profile
+=====================================
+
+Find a buried layer of mass that explains a gravity profile.
 
 The layer is a thin sheet at a given depth, cut into strips that run without end across the profile. A strip of
 surface density x (kg/m²) pulls with 2Gx times the angle that it subtends at a station. Gravity does not determine the
@@ -9,11 +13,12 @@ FILE is text with the columns x (the position along the profile, in metres) and 
 by white space, or by commas if its name ends in .csv. Lines that start with # and a header are skipped. The stations
 may be unevenly spaced, and are taken to be level.
 
-    python examples/gravity_profile.py [FILE] [--depth 100] [--plot layer.png]
+Run it as ``python examples/gravity_profile.py [FILE] [--depth 100]``.
 """
 
 import argparse
 
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy.constants import gravitational_constant
 
@@ -49,7 +54,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("file", nargs="?")
     parser.add_argument("--depth", type=float, default=100, help="depth of the layer, in metres")
-    parser.add_argument("--plot", metavar="FILE", help="write a figure")
     args = parser.parse_args()
     if args.depth <= 0:
         parser.error("--depth must be positive")
@@ -66,15 +70,12 @@ def main():
     if truth is not None:
         print(f"relative error {np.linalg.norm(solution.x - truth) / np.linalg.norm(truth):.1%}")
 
-    if args.plot:
-        import matplotlib.pyplot as plt
-
-        figure, (field, residual, density) = plt.subplots(3, sharex=True, figsize=(7, 8), layout="constrained")
-        rs.plot.fit(solution, field, t=stations).set(xlabel="", ylabel="g (mGal)")
-        rs.plot.residual(solution, residual, t=stations).set(xlabel="", ylabel="mGal")
-        rs.plot.solution(solution, density, t=centres, truth=truth)
-        density.set(xlabel="x (m)", ylabel="surface density (kg/m²)", title=f"Layer at a depth of {args.depth:g} m")
-        figure.savefig(args.plot)
+    _, (field, residual, density) = plt.subplots(3, sharex=True, figsize=(7, 8), layout="constrained")
+    rs.plot.fit(solution, field, t=stations).set(xlabel="", ylabel="g (mGal)")
+    rs.plot.residual(solution, residual, t=stations).set(xlabel="", ylabel="mGal")
+    rs.plot.solution(solution, density, t=centres, truth=truth)
+    density.set(xlabel="x (m)", ylabel="surface density (kg/m²)", title=f"Layer at a depth of {args.depth:g} m")
+    plt.show()
 
 
 if __name__ == "__main__":

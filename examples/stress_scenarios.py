@@ -1,4 +1,8 @@
-"""Stress-test a portfolio by changing the probabilities of scenarios, not the scenarios.
+"""
+Stress-testing scenarios
+========================
+
+Stress-test a portfolio by changing the probabilities of scenarios, not the scenarios.
 
 `minimize_kl` finds the probabilities closest in relative entropy to equal ones that agree with three views:
 
@@ -11,11 +15,12 @@ The portfolio holds every asset equally. Edit `views` and `main` for your own.
 FILE is a CSV with a header, a row for each scenario, and a column of returns (0.01 is 1%) for each of three or more
 assets. Columns that are not numeric and rows with gaps are dropped.
 
-    python examples/stress_scenarios.py [FILE] [--plot stress.png]
+Run it as ``python examples/stress_scenarios.py [FILE]``.
 """
 
 import argparse
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
@@ -62,7 +67,6 @@ def measures(returns, portfolio, probabilities):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("file", nargs="?")
-    parser.add_argument("--plot", metavar="FILE", help="write a figure")
     args = parser.parse_args()
     returns = pd.read_csv(args.file).select_dtypes("number").dropna() if args.file else synthetic()
     if returns.shape[1] < 3:
@@ -81,15 +85,12 @@ def main():
     table = pd.DataFrame({name: measures(returns, portfolio, weights) for name, weights in cases.items()})
     print(table.to_string(float_format="{:.2%}".format))
 
-    if args.plot:
-        import matplotlib.pyplot as plt
-
-        figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")
-        for name, weights in cases.items():
-            ax.hist(portfolio, bins=60, weights=weights, density=True, histtype="step", linewidth=1.5, label=name)
-        ax.set(xlabel="return of the portfolio", ylabel="probability density")
-        ax.legend()
-        figure.savefig(args.plot)
+    _, ax = plt.subplots(figsize=(7, 4), layout="constrained")
+    for name, weights in cases.items():
+        ax.hist(portfolio, bins=60, weights=weights, density=True, histtype="step", linewidth=1.5, label=name)
+    ax.set(xlabel="return of the portfolio", ylabel="probability density")
+    ax.legend()
+    plt.show()
 
 
 if __name__ == "__main__":
