@@ -13,6 +13,9 @@ from regsolve.inverse._lstsq import LstsqResult, Nullspace, lstsq, nullspace
 from regsolve.inverse._solution import Solution
 from regsolve.inverse._solve import solve
 from regsolve.io._mps import QuadraticProgram, read_mps
+from regsolve.nonlinear._fit import fit
+from regsolve.nonlinear._result import FitResult, SeparableFitResult
+from regsolve.nonlinear._separable import fit_separable
 from regsolve.optimize._monitor import Iterate
 from regsolve.optimize._result import Certificate, Result, Status
 from regsolve.optimize.convex._derivatives import DerivativeCheck, check_derivatives
@@ -30,6 +33,7 @@ __all__ = [
     "DerivativeCheck",
     "Factorization",
     "Feasibility",
+    "FitResult",
     "GMLResult",
     "Iterate",
     "KKTResult",
@@ -41,6 +45,7 @@ __all__ = [
     "RegsolveWarning",
     "Result",
     "Reweighting",
+    "SeparableFitResult",
     "Solution",
     "Status",
     "check_derivatives",
@@ -49,6 +54,8 @@ __all__ = [
     "factorize",
     "filters",
     "find_feasible",
+    "fit",
+    "fit_separable",
     "functions",
     "gallery",
     "gml",

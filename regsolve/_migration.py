@@ -22,6 +22,7 @@ from regsolve.inverse._problem import Region
 from regsolve.inverse.noise._whitening import Whitening
 from regsolve.inverse.operators._convolution import Convolution
 from regsolve.inverse.operators._grid import Grid
+from regsolve.inverse.posterior._constrained import ConstrainedPosterior
 from regsolve.inverse.posterior._gaussian import GaussianPosterior
 from regsolve.inverse.posterior._protocol import Posterior
 from regsolve.inverse.priors._standard_form import BackTransform
@@ -127,8 +128,7 @@ def _posterior(estimate: Any, size: Array, X: Array) -> Posterior:
     qp = first.fence
     region = Region(lb=qp.lb, ub=qp.ub, C=qp.C, d=qp.d, equalities=qp.equalities)
     center = first.origin[:, None] - (0 if old.offset is None else old.offset[:, :1] * size[0])
-    del region, center
-    return GaussianPosterior(X=X, fit=fit)
+    return ConstrainedPosterior.of_dense(fit, region, center, X)
 
 
 def _basis(old: Any) -> Any:

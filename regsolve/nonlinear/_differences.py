@@ -193,7 +193,9 @@ class Differences:
             h /= 4 + (j + 1) * math.sqrt(2) % 1
             spacing[j] = h * bool(self._sizes[j]) * (1 if self._ub[j] - x[j] >= x[j] - self._lb[j] else -1)
         for _ in range(1 + _MAX_WIDENINGS):
-            line = np.array([values] + [self._function(np.clip(x + k * spacing, self._lb, self._ub)) for k in range(1, 5)])
+            line = np.array(
+                [values] + [self._function(np.clip(x + k * spacing, self._lb, self._ub)) for k in range(1, 5)]
+            )
             changes = np.count_nonzero(line[1:] != line[:-1], axis=0)
             if changes.sum() > 3 * np.count_nonzero(changes) or not spacing.any():
                 break

@@ -32,7 +32,9 @@ NO_SPARE_DATA = (
 )
 
 
-def judged(found: Minimum, errors: LinearizedErrors, noise: float, parameters: Parameters, region: Region) -> tuple[Minimum, list[str]]:
+def judged(
+    found: Minimum, errors: LinearizedErrors, noise: float, parameters: Parameters, region: Region
+) -> tuple[Minimum, list[str]]:
     """Return the end of a search with the warnings about it. `errors` are for noise of size 1."""
     undetermined, std = errors.undetermined, errors.std()
     idle, start, warnings = undetermined & (found.jacobian.norms == 0), f"{parameters.name}0", []

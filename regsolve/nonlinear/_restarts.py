@@ -55,9 +55,7 @@ def minimize_with_restarts(
             break
         helper = replace(monitor.helper(monitor.rtol), max_iter=min(_MAX_ITER, monitor.max_iter))
         try:
-            start = nearest_within(
-                objective.region, _other_start(x0, suspects, objective.region, attempt)
-            )
+            start = nearest_within(objective.region, _other_start(x0, suspects, objective.region, attempt))
             if not np.isfinite(objective.cost(start)):
                 continue
             found = objective.minimize(start, helper)
