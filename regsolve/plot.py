@@ -168,7 +168,7 @@ def residual(result: Solution, ax: "Axes | None" = None, *, t: ArrayLike | None 
 
 
 def _spectral_axes(result: Solution, ax: "Axes | None", title: str, y: str, scale: str, side: int) -> "Axes":
-    ax = _axes(ax, title, "singular value σ", y, ("log", scale))
+    ax = _axes(ax, title, "singular value s", y, ("log", scale))
     ax.xaxis.set_inverted(True)
     filtered, index = result._filtered(side)
     if lam := filtered.lam[index] * filtered.form.unit:
@@ -177,7 +177,7 @@ def _spectral_axes(result: Solution, ax: "Axes | None", title: str, y: str, scal
 
 
 def picard(result: Solution, ax: "Axes | None" = None, *, side: int = 0) -> "Axes":
-    """The sizes of the coefficients u'b against σ. They should fall, and level off at the noise near lam."""
+    """The sizes of the coefficients u'b against s. They should fall, and level off at the noise near lam."""
     ax = _spectral_axes(result, ax, "Picard plot", "|u'b|", "log", side)
     filtered, index = result._filtered(side)
     form = filtered.form

@@ -35,7 +35,7 @@ class Solution:
     x
         The solution.
     lam, delta, p
-        The filter: factors σ^(2p+2) / (σ^(2p+2) + Δ²) for Tikhonov's, with Δ = lam^(p+1).
+        The filter: factors s^(2p+2) / (s^(2p+2) + Δ²) for Tikhonov's, with Δ = lam^(p+1).
     noise_std
         The estimated standard deviation of the noise in b, as a multiple of `sigma` if that was given. An exact fit
         leaves nothing to estimate it from: it is then 1 with `sigma`, and 0 without.

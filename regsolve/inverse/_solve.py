@@ -40,7 +40,7 @@ def solve(
 ) -> Solution:
     """Solve Ax ≈ b for noisy b, with the regularization chosen from the data.
 
-    The component of b along each singular value σ is multiplied by σ^(2p+2) / (σ^(2p+2) + Δ²), Δ = lam^(p+1). With
+    The component of b along each singular value s is multiplied by s^(2p+2) / (s^(2p+2) + Δ²), Δ = lam^(p+1). With
     p = 0 that minimizes ‖Ax − b‖² + lam²‖L(x − center)‖².
 
     Parameters

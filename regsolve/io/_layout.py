@@ -14,6 +14,8 @@ from regsolve.io._text import VOTERS, Grid, Row, commonest
 _NUMBERED_FROM = frozenset({0, *range(1800, 2200)})
 #: pandas leaves one of these above the row labels, the first and the second time that a table is saved.
 _CORNERS = ("", "Unnamed: 0")
+#: The commands write these above the labels of their output, where TRUE is a label like any other.
+_OWN_CORNERS = ("unknown", "variable")
 #: A cell that starts like this is a number, a damaged one, or one with its unit.
 _STARTS_AS_NUMBER = re.compile(r"\W{0,2}\d|true$|false$", re.IGNORECASE)
 
@@ -68,13 +70,16 @@ def lay_out(grid: Grid, header: bool | None, index: bool | None) -> Layout:
         raise ValueError(f"{grid.name}: found one column, so row labels leave no data; give --no-index")
 
     has_corner = names is not None and names[0] in _CORNERS and len(columns) > 1
-    first_cells = [cells[columns[0]] for cells in padded[start:] if cells[columns[0]].lower() not in BOOLEANS]
+    first_cells = [cells[columns[0]] for cells in padded[start:]]
+    is_own_output = names is not None and names[0] in _OWN_CORNERS
+    has_words = any(is_own_output if cell.lower() in BOOLEANS else is_name(cell) for cell in first_cells)
+    has_numbers = any(is_number(cell) for cell in first_cells if cell.lower() not in BOOLEANS)
     return Layout(
         first_line=rows[start - 1].line + 1 if start else rows[0].line,
         columns=columns,
         names={} if names is None else _named(grid.name, columns, names),
         has_labels=has_corner if index is None else index,
-        starts_with_text=any(map(is_name, first_cells)) and not any(map(is_number, first_cells)),
+        starts_with_text=has_words and not has_numbers,
         word_columns=[j for j in columns if not any(_STARTS_AS_NUMBER.match(cells[j]) for cells in padded[start:])],
     )
 

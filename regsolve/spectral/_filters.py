@@ -1,6 +1,6 @@
 """Regularizing filters, each from one generator φ.
 
-The family C_h = h⁻² φ(A'A/h²) A' has the filter factors tφ(t), t = (σ/h)², and the constants
+The family C_h = h⁻² φ(A'A/h²) A' has the filter factors tφ(t), t = (s/h)², and the constants
 
     γ₁ = sup |φ(t)| √t,    γ₂(p) = sup |1 − tφ(t)| t^(p/2).
 
@@ -131,7 +131,7 @@ class _TabulatedGenerator:
 
 
 class Tikhonov(Filter):
-    """Tikhonov's filter of order `p`, with factors σ^(2p+2) / (σ^(2p+2) + h^(2p+2)): φ(t) = tᵖ / (1 + t^(p+1)).
+    """Tikhonov's filter of order `p`, with factors s^(2p+2) / (s^(2p+2) + h^(2p+2)): φ(t) = tᵖ / (1 + t^(p+1)).
 
     Examples
     --------
@@ -191,7 +191,7 @@ class IteratedTikhonov(Filter):
 
 
 class TruncatedSVD(Filter):
-    """Keeps the components with σ ≥ h and drops the others: φ(t) = 1/t for t ≥ 1, else 0."""
+    """Keeps the components with s ≥ h and drops the others: φ(t) = 1/t for t ≥ 1, else 0."""
 
     gamma1 = 1.0
     max_smoothness = np.inf

@@ -80,3 +80,8 @@ def test_json():
         "z": {"real": 1, "imag": 2},
         "e": "GET",
     }
+
+
+def test_an_unknown_named_true_is_read_back_as_a_label(tmp_path):
+    (tmp_path / "x.csv").write_text("unknown,x\nTRUE,1.5\nFALSE,2.5\n")
+    assert read_numeric(tmp_path / "x.csv").squeeze().to_dict() == {"TRUE": 1.5, "FALSE": 2.5}

@@ -23,7 +23,8 @@ def client():
 
 @pytest.mark.parametrize("chunks", [(1000, 12), (700, 5), (5995, 12), (7, 12)])
 @pytest.mark.parametrize(
-    "options", [{}, {"sigma": 1 + PRIOR, "center": np.arange(12), "penalty": 1, "p": 0}, {"bounds": (0, 0.9), "sigma": 3}]
+    "options",
+    [{}, {"sigma": 1 + PRIOR, "center": np.arange(12), "penalty": 1, "p": 0}, {"bounds": (0, 0.9), "sigma": 3}],
 )
 def test_solve_agrees_with_memory(chunks, options):
     rows = 6000 if chunks[0] > 7 else 300
