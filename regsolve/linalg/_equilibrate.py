@@ -9,7 +9,7 @@ import copy
 
 import numpy as np
 
-from regsolve._jit import vector_kernel
+from regsolve._jit import borrowing_kernel
 from regsolve._types import Array, Matrix
 
 #: Ruiz's iteration stops once the largest entry of each row and column is within this factor of 1.
@@ -39,19 +39,20 @@ def rescale(M: Matrix, rows: Array, columns: Array) -> Matrix:
     return scaled
 
 
-def geometric(C: Matrix, last_rows: Array) -> tuple[Array, Array]:
+def geometric(C: Matrix, last_rows: Array) -> tuple[Array, Array, float]:
     """Return row and column factors that bring the nonzeros of C, with some dense rows below it, near 1 on average.
 
-    Each sweep lowers Σ (log|cᵢⱼ| + rᵢ + cⱼ)² in r and then in c.
+    Each sweep lowers Σ (log|cᵢⱼ| + rᵢ + cⱼ)² in r and then in c. The third value is the misfit: how many times the
+    largest entry exceeded the geometric mean of its row in the last sweep.
     """
-    parts = [(np.empty(M.shape[0]), *rows_of(M)) for M in (C, last_rows)]
-    column_logs = np.zeros(C.shape[1])
+    row_logs, column_logs = np.empty(C.shape[0]), np.zeros(C.shape[1])
+    C_rows, dense_rows, last_logs = rows_of(C), rows_of(last_rows), np.empty(len(last_rows))
     for _ in range(_GEOMETRIC_SWEEPS):
-        total, count = np.zeros((2, len(column_logs)))
-        for row_logs, values, starts, indices in parts:
-            _centre_rows(values.view(np.int64), starts, indices, column_logs, row_logs, total, count)
+        total, count = np.zeros(len(column_logs)), np.zeros(len(column_logs))
+        excess = _centre_rows(C_rows[0].view(np.int64), *C_rows[1:], column_logs, row_logs, total, count)
+        _centre_rows(last_rows.ravel().view(np.int64), *dense_rows[1:], column_logs, last_logs, total, count)
         column_logs = -total / np.maximum(count, 1)
-    return np.exp2(parts[0][0]), np.exp2(column_logs)
+    return np.exp2(row_logs), np.exp2(column_logs), float(np.exp2(excess))
 
 
 def ruiz(P: Matrix, C: Matrix, rows: Array, columns: Array, cost: float = 1.0) -> tuple[Array, Array]:
@@ -71,7 +72,7 @@ def ruiz(P: Matrix, C: Matrix, rows: Array, columns: Array, cost: float = 1.0) -
     return factors[n:], factors[:n]
 
 
-@vector_kernel
+@borrowing_kernel
 def _raise_maxima(
     values: Array, starts: Array, indices: Array | None, rows: Array, columns: Array, row_max: Array, column_max: Array
 ) -> None:
@@ -85,14 +86,16 @@ def _raise_maxima(
         row_max[i] = max(row_max[i], largest)
 
 
-@vector_kernel
+@borrowing_kernel
 def _centre_rows(
     bits: Array, starts: Array, indices: Array | None, column_logs: Array, row_logs: Array, total: Array, count: Array
-) -> None:
+) -> float:
     """Give each row the factor that makes its mean logarithm zero, and add its logarithms up by columns.
 
-    `bits` are the values seen as integers, whose binary exponent serves as the logarithm.
+    `bits` are the values seen as integers, whose binary exponent serves as the logarithm. Return the largest of the
+    centred logarithms.
     """
+    largest = 0.0
     for i in range(row_logs.size):
         first, logs, used = starts[i], 0.0, 0.0
         for k in range(first, starts[i + 1]):
@@ -104,3 +107,5 @@ def _centre_rows(
             j, exponent = k - first if indices is None else indices[k], (bits[k] >> 52) & 2047
             total[j] += (exponent > 0) * (exponent - 1023 + shift)
             count[j] += exponent > 0
+            largest = max(largest, exponent - 1023 + shift + column_logs[j])
+    return largest

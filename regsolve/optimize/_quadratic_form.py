@@ -15,6 +15,10 @@ _SYMMETRY = 1e-6
 #: With the diagonal scaled to 1, an eigenvalue above minus the first is rounding in arithmetic. One above minus the
 #: second may be rounding of the entries to a few printed digits, and is let through with a warning.
 _ROUNDING, _PRINTED_DIGITS = 1e-9, 1e-4
+#: Entries that visibly have few digits excuse more, as their number and the order allow, but never more than this.
+_MOST_FROM_PRINTING = 5e-2
+#: Printed entries are recognized up to this many decimals, by being this close to whole numbers of the last one.
+_MOST_DECIMALS, _WHOLE = 8, 1e-5
 #: A diagonal entry this small beside the largest may be a rounded zero.
 _ROUNDED_ZERO = 1e-13
 #: Up to this order, a dense Cholesky factorization is over before a sparse one is set up.
@@ -51,20 +55,59 @@ def _is_stored_symmetric(P: Matrix) -> bool:
 
 
 def require_semidefinite(name: str, P: Matrix) -> tuple[str, ...]:
-    """Raise unless the symmetric P is positive semidefinite; return a warning if it only nearly is."""
+    """Raise unless the symmetric P is positive semidefinite; return a warning if it is so only up to printed digits."""
     if is_semidefinite(P):
         return ()
-    if is_semidefinite(P, _PRINTED_DIGITS):
+    if is_semidefinite(P, _PRINTED_DIGITS) or _is_definite_when_raised(P, _printing_error(P)):
         return (f"{name} is slightly indefinite, as if its entries were rounded; the solution may be only a local one",)
     raise ValueError(
         f"{name} is not positive semidefinite, so the problem is not convex; check its sign and its entries"
     )
 
 
+def made_convex(P: Matrix) -> tuple[Matrix, float]:
+    """Raise the diagonal of a matrix that `require_semidefinite` warned of, by little more than makes it definite.
+
+    Return the matrix, and the largest increase as a share of the largest diagonal entry.
+    """
+    diagonal = abs(P.diagonal())
+    shift = np.maximum(_printing_error(P), _PRINTED_DIGITS * diagonal)
+    while shift.max() > _ROUNDING * diagonal.max() and _is_definite_when_raised(P, shift / 2):
+        shift /= 2
+    raised = sp.csr_array(P + sp.diags(shift)) if sp.issparse(P) else P + np.diag(shift)
+    return raised, float(shift.max() / diagonal.max())
+
+
+def _printing_error(P: Matrix) -> Array:
+    """Return, row by row, how far rounding to the digits that the entries show can have lowered the eigenvalues.
+
+    Independent errors of up to half a unit, k to a row, have a norm of about 0.6√k units.
+    """
+    entries, diagonal = abs(P.data if sp.issparse(P) else P[P != 0]), abs(P.diagonal())
+    counts = np.diff(P.tocsr().indptr) if sp.issparse(P) else np.count_nonzero(P, axis=1)
+    leading = 10 ** np.floor(np.log10(entries))
+    in_decimals = leading.max() * _last_digit(entries / leading.max())
+    in_significant_digits = _last_digit(entries / leading) * diagonal
+    return np.minimum(np.sqrt(counts) * np.maximum(in_decimals, in_significant_digits), _MOST_FROM_PRINTING * diagonal)
+
+
+def _last_digit(values: Array) -> float:
+    """Return the largest power of ten of which all the values are multiples, or 0 if they show many digits."""
+    for decimals in range(1, _MOST_DECIMALS + 1):
+        units = values * 10.0**decimals
+        if abs(units - units.round()).max() <= _WHOLE:
+            return 10.0**-decimals
+    return 0.0
+
+
 def is_semidefinite(P: Matrix, tolerance: float = _ROUNDING, dense: type[Cholesky] = Cholesky) -> bool:
     """Say whether P, scaled to a unit diagonal, has no eigenvalue under −tolerance. `dense` factors a dense P."""
+    return _is_definite_when_raised(P, tolerance * abs(P.diagonal()), dense)
+
+
+def _is_definite_when_raised(P: Matrix, shift: Array, dense: type[Cholesky] = Cholesky) -> bool:
     diagonal = P.diagonal()
-    shift = tolerance * abs(diagonal) + _ROUNDED_ZERO * abs(diagonal).max()
+    shift = shift + _ROUNDED_ZERO * abs(diagonal).max()
     if not shift.any():
         return bool(abs(P).max() == 0)
     if sp.issparse(P) and _is_dominant(P, diagonal, shift):

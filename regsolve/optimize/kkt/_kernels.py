@@ -5,14 +5,14 @@ A kernel writes into arrays that its caller provides, which is quicker both to c
 
 import math
 
-from regsolve._jit import vector_kernel
+from regsolve._jit import borrowing_kernel
 from regsolve._types import Array
 
 #: A slack is rounded to this share of its own size, which for a far limit would hide the residuals of the other rows.
 _SLACK_ROUNDING = 1e-15
 
 
-@vector_kernel
+@borrowing_kernel
 def sparse_products(
     v: Array,
     products: Array,
@@ -39,7 +39,7 @@ def sparse_products(
         products[2 * n + i] = total
 
 
-@vector_kernel
+@borrowing_kernel
 def subtract_system(
     r: Array, products: Array, v: Array, s: Array, index: Array, sign: Array, rho: float, delta: float, out: Array
 ) -> tuple[float, float]:
@@ -64,7 +64,7 @@ def subtract_system(
     return (dual, primal) if math.isfinite(total) else (math.inf, math.inf)
 
 
-@vector_kernel
+@borrowing_kernel
 def reduced_diagonal(s: Array, z: Array, index: Array, n: int, rho: float, delta: float, diagonal: Array) -> None:
     """Write what eliminating ds and the bounds' dz adds to the diagonal of [[P, C'], [C, 0]]."""
     general = s.size - index.size
@@ -75,7 +75,7 @@ def reduced_diagonal(s: Array, z: Array, index: Array, n: int, rho: float, delta
         diagonal[index[i]] += z[general + i] / s[general + i]
 
 
-@vector_kernel
+@borrowing_kernel
 def reduce(r: Array, r_s: Array, s: Array, z: Array, index: Array, sign: Array, out: Array) -> None:
     """Write the right side of the reduced system."""
     rows, general = out.size, s.size - index.size
@@ -87,7 +87,7 @@ def reduce(r: Array, r_s: Array, s: Array, z: Array, index: Array, sign: Array, 
         out[index[i]] += sign[i] * (z[k] * r[rows + i] - r_s[k]) / s[k]
 
 
-@vector_kernel
+@borrowing_kernel
 def expand(r: Array, r_s: Array, s: Array, z: Array, index: Array, sign: Array, dv: Array, ds: Array) -> None:
     """Complete a step whose leading entries in dv solve the reduced system."""
     rows, general = dv.size - index.size, s.size - index.size

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg.blas import dgemv, dsyrk, dtrsv, ssyrk
 from scipy.linalg.lapack import dpocon, dpotrs
 
-from regsolve._jit import vector_kernel
+from regsolve._jit import borrowing_kernel
 from regsolve._types import Array
 from regsolve.linalg._cholesky import Cholesky, NumpyCholesky
 from regsolve.optimize.kkt._storage import MEMORY_COST, dense_operations
@@ -105,7 +105,7 @@ class NumpyNormalCholesky(NormalCholesky):
         self._H += rows.T @ rows
 
 
-@vector_kernel
+@borrowing_kernel
 def _weigh_rows(C: Array, equalities: int, diagonal: Array, H: Array, weights: Array, weighted: Array) -> int:
     """Add the diagonal terms to H, and write W and the rows of √W·C that have any weight. Return their number."""
     n, used = len(H), 0

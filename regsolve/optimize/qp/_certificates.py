@@ -1,15 +1,17 @@
 """Proofs of infeasibility and unboundedness, each from a linear program that always has a solution.
 
 The least t by which the scaled rows must be relaxed has Farkas's certificate as its multipliers. The steepest descent
-over the recession cone, within a box, is a ray. Both are checked against the caller's data before they are believed.
+over the recession cone, within a box, is a ray. An interior point gives either only to its tolerance, so one that fails
+the check is polished: projected on the equations that it nearly meets. Only what passes a check against the caller's
+own data is believed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
 
-from regsolve._types import Array
+from regsolve._types import Array, Matrix
 from regsolve.optimize._result import Certificate
 from regsolve.optimize.kkt._storage import as_csr
 from regsolve.optimize.qp._problem import QP, Point
@@ -17,33 +19,46 @@ from regsolve.optimize.qp._scaling import Scaled
 
 #: What should be zero in a certificate may be the first beside its own terms; what should not must exceed the second.
 _CANCELLED, _TOLERANCE = 1e-12, 1e-9
+#: A sum whose terms are all smaller than this share of the largest weight is judged as if they were that large.
+_LEAST_TERMS = 3e-5
+#: What does not cancel exactly must not be able to explain a conflict, even at this many times the size of x.
+_REACH = 100
+#: Along a ray, the objective must fall by this share of the size of its terms.
+_LEAST_DESCENT = 2e-7
 #: Entries this small beside the largest are what an interior point leaves in place of zeros.
 _NEGLIGIBLE = 1e-9
+#: A polish takes the entries and the sums under each of these shares in turn to be zero.
+_POLISH_THRESHOLDS = (1e-9, 1e-7, 1e-5)
 
 Solver = Callable[[QP], Point]
 
 
 def crossed_bounds(qp: QP) -> Certificate | None:
     crossed = qp.lb > qp.ub
-    if not crossed.any():
+    if not np.count_nonzero(crossed):
         return None
     p, weights = qp.equalities, crossed.astype(float)
     names = [name for j in np.flatnonzero(crossed).tolist() for name in (qp.bound_name(j, -1), qp.bound_name(j, 1))]
-    return Certificate(np.zeros(p), np.zeros(len(qp.d) - p), weights, weights.copy(), tuple(names))
+    return Certificate(
+        y=np.zeros(p), z=np.zeros(len(qp.d) - p), z_lower=weights, z_upper=weights.copy(), conflict=tuple(names)
+    )
 
 
 def diagnose(problem: Scaled, solve: Solver, rtol: float) -> tuple[Array, Certificate | None]:
     """Return the x that violates the rows least, with a proof of infeasibility or of unboundedness if there is one."""
-    x, certificate = _least_violation(problem, solve)
-    if certificate is None:
-        point = problem.qp.without_multipliers(x)
-        if problem.qp.residuals(point, problem.floors(point)).relative_primal <= rtol:
-            certificate = _descent_ray(problem, solve)
-    return x, certificate
+    x, weights = _least_violation(problem, solve)
+    point = problem.qp.without_multipliers(x)
+    if proof := _checked_conflict(problem, _cleaned(weights), x) or _checked_conflict(problem, weights, x):
+        return x, proof
+    if problem.qp.residuals(point, problem.floors(point)).relative_primal <= rtol:
+        proofs = (_checked_ray(problem, direction) for direction in _descent_directions(problem, solve))
+    else:
+        proofs = (_checked_conflict(problem, polished, x) for polished in _polished_weights(problem, weights, solve))
+    return x, next(filter(None, proofs), None)
 
 
-def _least_violation(problem: Scaled, solve: Solver) -> tuple[Array, Certificate | None]:
-    """The x that violates the rows least, and the proof if it must violate them."""
+def _least_violation(problem: Scaled, solve: Solver) -> tuple[Array, Array]:
+    """Return the x that violates the scaled rows least, and their multipliers there."""
     qp, p = problem.qp, problem.qp.equalities
     m, n = qp.C.shape
     C, d = as_csr(problem.blocks.C), np.where(np.isfinite(qp.d), problem.limits[:m], np.inf)
@@ -55,22 +70,35 @@ def _least_violation(problem: Scaled, solve: Solver) -> tuple[Array, Certificate
     found = solve(relaxed)
     weights = found.y[:m].copy()
     weights[:p] -= found.y[m:]
-    x = problem.x(found.x)
-    return x, _farkas(problem, _cleaned(weights), x) or _farkas(problem, weights, x)
+    return problem.x(found.x), weights
 
 
-def _farkas(problem: Scaled, weights: Array, x: Array) -> Certificate | None:
+def _polished_weights(problem: Scaled, weights: Array, solve: Solver) -> Iterator[Array]:
+    """Yield weights that cancel exactly on the variables where these nearly do, or where no bound can help."""
+    qp, columns = problem.qp, as_csr(problem.blocks.C.T)
+    for threshold in _POLISH_THRESHOLDS:
+        start = _cleaned(weights, threshold)
+        combined = columns @ start
+        unbounded = np.isinf(np.where(combined < 0, qp.ub, qp.lb))
+        polished = _projected(
+            start, columns[unbounded | (abs(combined) <= threshold * abs(start).max(initial=0))], solve
+        )
+        np.maximum(polished[qp.equalities :], 0, out=polished[qp.equalities :])
+        yield polished
+
+
+def _checked_conflict(problem: Scaled, weights: Array, x: Array) -> Certificate | None:
+    """Return Farkas's certificate for these weights on the scaled rows, if they give one."""
     qp, y = problem.qp, weights * problem.rows
     combined, size = qp.C.T @ y, abs(qp.C).T @ abs(y)
     matters = abs(combined) > _CANCELLED * np.maximum(
-        size, _NEGLIGIBLE**0.5 * abs(weights).max(initial=0) / problem.columns
+        size, _LEAST_TERMS * abs(weights).max(initial=0) / problem.columns
     )
     z_box = np.where(matters, -combined, 0.0)
     if not np.isfinite(np.where(z_box > 0, qp.ub, qp.lb)[matters]).all():
         return None
-    # What does not cancel exactly must not be able to explain the conflict, even at a hundred times the size of x.
     support, support_size = qp.support(y, z_box)
-    doubt = _TOLERANCE * support_size + 100 * abs(combined + z_box) @ (abs(x) + problem.columns)
+    doubt = _TOLERANCE * support_size + _REACH * abs(combined + z_box) @ (abs(x) + problem.columns)
     doubt += _TOLERANCE * abs(y) @ problem.floors(Point(x=x, y=y, z_box=z_box))[0]
     margin = -support
     if not margin > doubt:
@@ -80,27 +108,53 @@ def _farkas(problem: Scaled, weights: Array, x: Array) -> Certificate | None:
     m, p = len(y), qp.equalities
     names = dict.fromkeys(qp.row_name(i) if i < m else qp.bound_name(i - m, z_box[i - m]) for i in order)
     y, z_box = y / margin, z_box / margin
-    return Certificate(y[:p], y[p:], np.maximum(-z_box, 0), np.maximum(z_box, 0), tuple(names))
+    return Certificate(
+        y=y[:p], z=y[p:], z_lower=np.maximum(-z_box, 0), z_upper=np.maximum(z_box, 0), conflict=tuple(names)
+    )
 
 
-def _descent_ray(problem: Scaled, solve: Solver) -> Certificate | None:
-    """A direction with Pd = 0 and q'd < 0 that no constraint limits, if there is one."""
+def _descent_directions(problem: Scaled, solve: Solver) -> Iterator[Array]:
+    """Yield the steepest scaled direction with Pd = 0 that no constraint limits, and then its polished forms."""
     qp, p = problem.qp, problem.qp.equalities
-    C, limited = as_csr(problem.blocks.C), np.isfinite(qp.d)
-    G, A = C[p:][limited[p:]], sp.vstack([C[:p], as_csr(problem.blocks.P)], format="csr")
+    C = as_csr(problem.blocks.C)
+    G, A = C[p:][np.isfinite(qp.d[p:])], sp.vstack([C[:p], as_csr(problem.blocks.P)], format="csr")
     A = A[np.diff(A.indptr) > 0]
     lb, ub = -1.0 * np.isinf(qp.lb), 1.0 * np.isinf(qp.ub)
-    direction = _cleaned(solve(QP.stacked(None, problem.q, G, np.zeros(G.shape[0]), A, np.zeros(A.shape[0]), lb, ub)).x)
+    direction = solve(QP.stacked(None, problem.q, G, np.zeros(G.shape[0]), A, np.zeros(A.shape[0]), lb, ub)).x
     if abs(direction).max() < 0.5:  # A ray, if there is one, reaches the box.
-        return None
-
-    ray, P, C = direction * problem.columns, abs(qp.P), abs(qp.C)
-    drift = np.where(limited, qp.C @ ray, 0.0)
-    drift[:p] = abs(drift[:p])
-    holds = np.all(drift <= _CANCELLED * (C @ abs(ray))) and np.all(abs(qp.P @ ray) <= _CANCELLED * (P @ abs(ray)))
-    descends = qp.q @ ray < -(_TOLERANCE**0.75) * (abs(qp.q) @ abs(ray))
-    return Certificate(ray=ray / abs(ray).max()) if holds and descends else None
+        return
+    yield _cleaned(direction)
+    for threshold in _POLISH_THRESHOLDS:
+        start = _cleaned(direction, threshold)
+        polished = _projected(start, sp.vstack([A, G[G @ start > -threshold]], format="csr"), solve)
+        yield np.clip(polished, 2 * lb, 2 * ub)  # This keeps the signs that the bounds demand.
 
 
-def _cleaned(values: Array) -> Array:
-    return np.where(abs(values) > _NEGLIGIBLE * abs(values).max(initial=0), values, 0.0)
+def _checked_ray(problem: Scaled, direction: Array) -> Certificate | None:
+    """Return the certificate for a scaled direction, if the objective falls along it and no constraint limits it."""
+    qp, ray = problem.qp, direction * problem.columns
+    drift = np.where(np.isfinite(qp.d), qp.C @ ray, 0.0)
+    drift[: qp.equalities] = abs(drift[: qp.equalities])
+    feasible = np.all(drift <= _CANCELLED * (abs(qp.C) @ abs(ray)))
+    flat = np.all(abs(qp.P @ ray) <= _CANCELLED * (abs(qp.P) @ abs(ray)))
+    descends = qp.q @ ray < -_LEAST_DESCENT * (abs(qp.q) @ abs(ray))
+    return Certificate(ray=ray / abs(ray).max()) if feasible and flat and descends else None
+
+
+def _projected(values: Array, M: Matrix, solve: Solver) -> Array:
+    """Return the vector closest to `values` that has their zeros and lies in the null space of M.
+
+    What is solved for is the small correction, so that a modest relative accuracy leaves only rounding.
+    """
+    support = np.flatnonzero(values)
+    M, k, projected = M[:, support], len(support), values.copy()
+    M = M[np.diff(M.indptr) > 0]
+    if M.shape[0]:
+        free = np.full(k, np.inf)
+        program = QP.stacked(as_csr(sp.eye(k)), np.zeros(k), M[:0], np.zeros(0), M, -(M @ values[support]), -free, free)
+        projected[support] += solve(program).x
+    return _cleaned(projected, _CANCELLED)
+
+
+def _cleaned(values: Array, threshold: float = _NEGLIGIBLE) -> Array:
+    return np.where(abs(values) > threshold * abs(values).max(initial=0), values, 0.0)

@@ -13,7 +13,7 @@ from regsolve.optimize.kkt._system import KKTSolver
 from regsolve.optimize.qp import _certificates, _polish
 from regsolve.optimize.qp._mehrotra import State, first_factors, iterates
 from regsolve.optimize.qp._problem import QP, Point
-from regsolve.optimize.qp._scaling import Equilibration, Scaled
+from regsolve.optimize.qp._scaling import Scaled, equilibrations
 from regsolve.optimize.qp._termination import Incumbent, Progress
 from regsolve.optimize.qp._workspace import Workspace
 
@@ -73,13 +73,18 @@ class Search:
         """Yield a scaling and a KKT solver, and after each run that stalls the next pair that might do better."""
         qp, kkt = self.qp, workspace.kkt
         yield problem, workspace.starting_solver(problem)
+        likelier, other = equilibrations(qp)
         with suppress(OverflowError):
-            fresh = Scaled.of(qp, Equilibration(qp), trust_far=True)
             # The solution may really lie at a huge limit, or the scaling may have been made for another program.
+            fresh = Scaled.of(qp, likelier, trust_far=True)
             if fresh.far.sum() < problem.far.sum() or not np.array_equal(fresh.columns, problem.columns):
                 yield fresh, first_factors(fresh, kkt)
         if kkt == "auto" and self._method == "cholesky" and sum(qp.C.shape) ** 2 <= checks.MAX_DENSE_ENTRIES:
             yield problem, first_factors(problem, "ldl")  # The normal equations square the condition number.
+        if self.best.relative_error > 1:  # If only `atol` is missed, rounding is at fault and not the scaling.
+            with suppress(OverflowError):
+                rescaled = Scaled.of(qp, other)
+                yield rescaled, first_factors(rescaled, kkt)
 
     def _run(self, problem: Scaled, solver: KKTSolver) -> Result | None:
         """Iterate from the starting system's factors to a verdict, or return None on stalling."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from regsolve._jit import vector_kernel
+from regsolve._jit import borrowing_kernel
 from regsolve._types import Array
 
 #: Gondzio's corrector leaves alone the products s·z within this factor of the aim.
@@ -11,7 +11,7 @@ _SPREAD = 10
 _OVERSHOOT, _LEAST_SHIFT = 1.5, 1e-4
 
 
-@vector_kernel
+@borrowing_kernel
 def measures(
     r: Array, products: Array, v: Array, s: Array, q: Array, limits: Array, rows: Array, columns: Array
 ) -> tuple[float, float, float, float, float, float, float, float, float]:
@@ -41,7 +41,7 @@ def measures(
     return quadratic, linear, support, complementarity, x_size, gradient_size, scaled, primal, dual
 
 
-@vector_kernel
+@borrowing_kernel
 def longest_steps(s: Array, z: Array, ds: Array, dz: Array) -> tuple[float, float]:
     """Return how far s and z can go before an entry reaches zero."""
     primal = dual = 1e-300
@@ -56,7 +56,7 @@ def corrector(s: Array, z: Array, ds: Array, dz: Array) -> tuple[Array, float]:
     return r_s, _write_corrector(s, z, ds, dz, min(primal, 1.0), min(dual, 1.0), r_s)
 
 
-@vector_kernel
+@borrowing_kernel
 def _write_corrector(s: Array, z: Array, ds: Array, dz: Array, primal: float, dual: float, r_s: Array) -> float:
     now = after = 0.0
     for i in range(s.size):
@@ -69,7 +69,7 @@ def _write_corrector(s: Array, z: Array, ds: Array, dz: Array, primal: float, du
     return target
 
 
-@vector_kernel
+@borrowing_kernel
 def recentre(r_s: Array, s: Array, z: Array, ds: Array, dz: Array, primal: float, dual: float, target: float) -> None:
     """Add Gondzio's term to r_s, which moves the products s·z after such steps to near the aim."""
     for i in range(s.size):
@@ -77,7 +77,7 @@ def recentre(r_s: Array, s: Array, z: Array, ds: Array, dz: Array, primal: float
         r_s[i] += max(min(max(product, target / _SPREAD), _SPREAD * target) - product, -_SPREAD * target)
 
 
-@vector_kernel
+@borrowing_kernel
 def advance(v: Array, s: Array, dv: Array, ds: Array, n: int, primal: float, dual: float) -> float:
     """Move x and s, in place, by the primal step length and the multipliers by the dual one. Return the new s'z."""
     complementarity = 0.0
@@ -89,7 +89,7 @@ def advance(v: Array, s: Array, dv: Array, ds: Array, n: int, primal: float, dua
     return complementarity
 
 
-@vector_kernel
+@borrowing_kernel
 def proximal_errors(
     v: Array, dv: Array, n: int, m: int, x_size: float, gradient_size: float, objective: float
 ) -> tuple[float, float]:
@@ -102,7 +102,7 @@ def proximal_errors(
     return max(x_step / gradient_size, abs(x_along) / objective), max(y_step / x_size, abs(y_along) / objective)
 
 
-@vector_kernel
+@borrowing_kernel
 def move_inside(s: Array, z: Array, far: Array, limits: Array) -> None:
     """Shift the near slacks and multipliers until positive and balanced; put the far ones on the central path."""
     s_shift = z_shift = _LEAST_SHIFT

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.blas import idamax
 
-from regsolve._jit import vector_kernel
+from regsolve._jit import borrowing_kernel
 from regsolve._types import EPS, Array
 from regsolve.optimize.kkt._system import KKTSolver
 from regsolve.optimize.qp._mehrotra import State
@@ -136,7 +136,7 @@ def _proximal_steps(solver: KKTSolver, target: Array, v: Array, unknown: Array) 
     return best
 
 
-@vector_kernel
+@borrowing_kernel
 def _impose(
     active: Array, target: Array, index: Array, sign: Array, v: Array, unknown: Array, s: Array, z: Array
 ) -> None:
@@ -152,7 +152,7 @@ def _impose(
             v[j], unknown[j] = sign[i - first_bound] * target[i], 0.0
 
 
-@vector_kernel
+@borrowing_kernel
 def _correct(v: Array, r: Array, active: Array, target: Array, index: Array, sign: Array, n: int) -> int:
     """Give the active bounds their multipliers, flip the entries of `active` whose sign is wrong, and count those."""
     first, first_bound, no_slack, no_multiplier, mistakes = v.size - active.size, v.size - index.size, 0.0, 0.0, 0

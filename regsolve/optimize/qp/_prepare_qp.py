@@ -14,6 +14,7 @@ from regsolve.optimize.kkt._solvers import SOLVERS
 from regsolve.optimize.qp._arguments import Labels, parse, with_vectors
 from regsolve.optimize.qp._driver import Search
 from regsolve.optimize.qp._problem import QP
+from regsolve.optimize.qp._rounded import solve_rounded
 from regsolve.optimize.qp._workspace import Workspace
 
 
@@ -44,8 +45,11 @@ class PreparedQP:
             Checked as those of `solve_qp` are. `nit` is 0 if correcting the last active set was enough.
         """
         qp = with_vectors(self._qp, self._labels, q, h, b, lb, ub)
-        result = Search(qp, self._new_monitor(), condition=self._condition).solve(self._workspace)
-        return self._labels.attached(replace(result, warnings=self._doubts) if self._doubts else result)
+        if self._doubts:
+            result = solve_rounded(qp, self._new_monitor(), self._workspace, self._condition, self._doubts)
+        else:
+            result = Search(qp, self._new_monitor(), condition=self._condition).solve(self._workspace)
+        return self._labels.attached(result)
 
     def __repr__(self) -> str:
         (m, n), p = self._qp.C.shape, self._qp.equalities

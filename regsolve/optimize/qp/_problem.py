@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from regsolve._jit import kernel
+from regsolve._jit import borrowing_kernel
 from regsolve._types import EPS, Array, Matrix
 from regsolve.linalg._equilibrate import rows_of
 from regsolve.optimize._result import Names
@@ -12,6 +12,8 @@ from regsolve.optimize.kkt._storage import stacked_matrices
 
 #: The gap is a difference of sums, and cannot be known better than to this share of the sizes of their terms.
 _GAP_ROUNDING = 100 * EPS
+#: That excuses a gap of at most this share of the objective. Beyond it, the optimum is not known to useful accuracy.
+_LARGEST_EXCUSE = 1e-6
 
 
 @dataclass(kw_only=True, slots=True)
@@ -93,7 +95,8 @@ class QP:
         quadratic, linear = float(x @ Px[0]), float(self.q @ x)
         support, support_size = self.support(y, z_box)
         gap, rounding = abs(quadratic + linear + support), _GAP_ROUNDING * (size + support_size)
-        relative_gap = gap / (abs(linear) + abs(quadratic) / 2 + gap_floor + rounding / rtol)
+        objective = abs(linear) + abs(quadratic) / 2 + gap_floor
+        relative_gap = gap / (objective + min(rounding, _LARGEST_EXCUSE * objective) / rtol)
         relative = max(relative_primal, relative_dual, relative_gap) if gap < np.inf else np.inf
         return Residuals(
             fun=quadratic / 2 + linear,
@@ -125,7 +128,7 @@ def _products(M: Matrix, x: Array, y: Array) -> tuple[Array, Array]:
     return forward, backward
 
 
-@kernel
+@borrowing_kernel
 def _add_products(
     values: Array, starts: Array, indices: Array | None, x: Array, y: Array, forward: Array, backward: Array
 ) -> None:
@@ -139,7 +142,7 @@ def _add_products(
         forward[0, i], forward[1, i] = total, size
 
 
-@kernel
+@borrowing_kernel
 def _errors(
     Px: Array,
     Cx: Array,

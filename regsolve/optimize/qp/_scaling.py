@@ -1,5 +1,6 @@
 """A quadratic program in units in which its matrices, its solution and its multipliers are all of order 1."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +15,11 @@ from regsolve.optimize.qp._sizes import Sizes, likely_sizes, suspect_limits
 _FARTHEST = 1e100
 #: The likely size of the objective must lie between this and its reciprocal, which leaves room to compute with it.
 _LARGEST_OBJECTIVE = 1e290
-#: The residual of a row whose own terms vanish is measured against this share of the largest term of any row.
-_SHARE_OF_LARGEST = 1e-4
+#: The residual of a row whose own terms vanish is measured against this share of the largest term of any row. At
+#: the usual tolerance, that allows for the rounding of a solve and no more.
+_SHARE_OF_LARGEST = 1e-7
+#: Geometric scaling is distrusted if it leaves an entry this many times the geometric mean of its row.
+_LARGEST_MISFIT = 2.0**16
 #: In a sequence, the scaled matrices are kept while the balance of P and q stays within this factor of theirs.
 _BALANCE_DRIFT = 32
 
@@ -26,9 +30,9 @@ class Equilibration:
     One serves all programs that have the same matrices, the same finite bounds and the same fixed variables.
     """
 
-    def __init__(self, qp: QP) -> None:
+    def __init__(self, qp: QP, rows: Array, columns: Array) -> None:
+        """Improve these factors by Ruiz's iteration."""
         diagonal = abs(qp.P.diagonal())
-        rows, columns = geometric(qp.C, np.array([qp.q, np.sqrt(diagonal)]))
         curved = diagonal > 0
         log_curvatures = np.log(diagonal[curved]) + 2 * np.log(columns[curved])
         weight_of_P = float(np.exp(-log_curvatures.sum() / max(len(log_curvatures), 1)))
@@ -64,6 +68,20 @@ class Equilibration:
             P, C = rescale(qp.P, kept * balance, kept), rescale(qp.C, self.rows, kept)
             self._blocks = Blocks(P=P, C=C, equalities=qp.equalities, index=self.index, sign=self.sign), balance
         return self._blocks
+
+
+def equilibrations(qp: QP) -> Iterator[Equilibration]:
+    """Yield the equilibrations that start from geometric scaling and from the caller's units, the likelier first.
+
+    Geometric scaling removes any units. But it weighs all nonzeros alike, so entries that are merely negligible, such
+    as high powers or the tails of a kernel, mislead it. It then fits the matrix badly, which no choice of units causes.
+    """
+    rows, columns, misfit = geometric(qp.C, np.array([qp.q, np.sqrt(abs(qp.P.diagonal()))]))
+    if misfit <= _LARGEST_MISFIT:
+        yield Equilibration(qp, rows, columns)
+    yield Equilibration(qp, np.ones(len(rows)), np.ones(len(columns)))
+    if misfit > _LARGEST_MISFIT:
+        yield Equilibration(qp, rows, columns)
 
 
 def _finite_bounds(qp: QP) -> Array:

@@ -1,7 +1,6 @@
 """`solve_qp`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from regsolve import _checks as checks
@@ -13,6 +12,8 @@ from regsolve.optimize.kkt._solvers import SOLVERS
 from regsolve.optimize.qp._arguments import parse, validated
 from regsolve.optimize.qp._driver import solve_convex
 from regsolve.optimize.qp._problem import QP
+from regsolve.optimize.qp._rounded import solve_rounded
+from regsolve.optimize.qp._workspace import Workspace
 
 
 def solve_qp(
@@ -88,6 +89,7 @@ def _solve_parsed(qp: QP, monitor: Monitor, kkt: str, condition: bool) -> Result
     """Solve a parsed problem whose convexity is yet to be checked."""
     checks.choice("kkt", kkt, ["auto", *SOLVERS])
     doubts = require_semidefinite("P", qp.P)
+    if not doubts:
+        return solve_convex(qp, monitor, kkt, condition)
     emit(doubts)
-    result = solve_convex(qp, monitor, kkt, condition)
-    return replace(result, warnings=doubts) if doubts else result
+    return solve_rounded(qp, monitor, Workspace(kkt=kkt), condition, doubts)

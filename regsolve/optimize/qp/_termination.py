@@ -65,6 +65,11 @@ class Incumbent:
     def optimal(self) -> bool:
         return self.error <= 1
 
+    @property
+    def relative_error(self) -> float:
+        """The error by `rtol` alone."""
+        return np.inf if self.checked is None else self.checked[1].relative / self.monitor.rtol
+
     def offer(self, problem: Scaled, v: Array) -> bool:
         """Check a scaled point, keep it if it is optimal or the best so far, and say whether it is optimal."""
         point, rtol, atol = problem.point(v), self.monitor.rtol, self.monitor.atol or np.inf

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from regsolve.optimize.kkt._system import KKTSolver
 from regsolve.optimize.qp._mehrotra import first_factors, starting_system
 from regsolve.optimize.qp._problem import QP, Point
-from regsolve.optimize.qp._scaling import Equilibration, Scaled
+from regsolve.optimize.qp._scaling import Equilibration, Scaled, equilibrations
 
 
 @dataclass(kw_only=True)
@@ -19,7 +19,7 @@ class Workspace:
 
     def scaled(self, qp: QP) -> Scaled:
         if self.units is None or not self.units.serves(qp):
-            self.units = Equilibration(qp)
+            self.units = next(equilibrations(qp))
         return Scaled.of(qp, self.units)
 
     def any_solver(self, problem: Scaled) -> KKTSolver | None:
