@@ -6,6 +6,7 @@ used in that order.
 """
 
 import copy
+import math
 
 import numpy as np
 
@@ -24,7 +25,7 @@ Rows = tuple[Array, Array, Array | None]
 
 def rows_of(M: Matrix) -> Rows:
     if isinstance(M, np.ndarray):
-        return M.ravel(), np.arange(len(M) + 1, dtype=np.uint64) * np.uint64(M.shape[1]), None
+        return M.ravel(), np.arange(0, M.size + 1, M.shape[1], np.uint64), None
     return M.data, M.indptr.astype(np.uint64), M.indices.astype(np.uint32)
 
 
@@ -64,12 +65,21 @@ def ruiz(P: Matrix, C: Matrix, rows: Array, columns: Array, cost: float = 1.0) -
         largest = np.zeros(len(factors))
         _raise_maxima(*P_rows, cost * columns, columns, largest[:n], largest[:n])
         _raise_maxima(*C_rows, rows, columns, largest[n:], largest[:n])
-        largest[largest == 0] = 1
-        factors /= np.sqrt(largest)
-        if largest.min() > 1 / _SETTLED and largest.max() < _SETTLED:
+        if _divide_by_roots(factors, largest):
             break
     factors = np.exp2(np.rint(np.log2(factors)))
     return factors[n:], factors[:n]
+
+
+@borrowing_kernel
+def _divide_by_roots(factors: Array, largest: Array) -> bool:
+    """Take one step of Ruiz's iteration, and say whether it had settled."""
+    settled = True
+    for i in range(factors.size):
+        if largest[i] > 0:
+            factors[i] /= math.sqrt(largest[i])
+            settled &= 1 / _SETTLED < largest[i] < _SETTLED
+    return settled
 
 
 @borrowing_kernel

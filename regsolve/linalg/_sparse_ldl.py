@@ -11,8 +11,29 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from regsolve._jit import kernel, vector_kernel
-from regsolve._types import Array
+from regsolve._jit import borrowing_kernel, kernel, vector_kernel
+from regsolve._types import Array, Matrix
+
+
+def upper_triangle(P: Matrix, diagonal: Array, C: Matrix = None) -> sp.csc_matrix:
+    """Return the upper triangle of P, or of [[P, C'], [C, 0]], with this diagonal in place of its own, from CSR blocks.
+
+    A column of it is a row of P up to the diagonal, or a row of C. Then comes its diagonal entry, stored even if zero.
+    """
+    size, left = len(diagonal), P.indices < np.arange(P.shape[0]).repeat(P.indptr[1:] - P.indptr[:-1])
+    starts, entries, columns = np.concatenate([[0], left.cumsum()])[P.indptr], [P.data[left]], [P.indices[left]]
+    if C is not None:
+        starts = np.concatenate([starts, starts[-1] + C.indptr[1:]])
+        entries, columns = [*entries, C.data], [*columns, C.indices]
+    starts += np.arange(size + 1)
+    last, off_diagonal = starts[1:] - 1, np.ones(starts[-1], bool)
+    off_diagonal[last] = False
+    values, rows = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
+    values[last], values[off_diagonal] = diagonal, np.concatenate(entries)
+    rows[last], rows[off_diagonal] = np.arange(size), np.concatenate(columns)
+    upper = sp.csc_matrix((values, rows, starts.astype(np.int32)), (size, size))
+    upper.sum_duplicates()
+    return upper
 
 
 class SparseFactors:
@@ -41,7 +62,12 @@ class SparseFactors:
         return _refactor(diagonal, self._order, *self._plan, *self._columns, self._values, self.pivots)
 
     def solve(self, b: Array) -> Array:
-        return _solve(b, self._order, *self._columns, self._values, self.pivots)
+        x = b.copy()
+        self.solve_in_place(x)
+        return x
+
+    def solve_in_place(self, b: Array) -> None:
+        _solve(b, np.empty(len(b)), self._order, *self._columns, self._values, self.pivots)
 
 
 @kernel
@@ -141,9 +167,9 @@ def _refactor(
     return True
 
 
-@kernel
-def _solve(b: Array, order: Array, starts: Array, rows: Array, L: Array, D: Array) -> Array:
-    y, x = np.empty(b.size), np.empty(b.size)
+@borrowing_kernel
+def _solve(b: Array, y: Array, order: Array, starts: Array, rows: Array, L: Array, D: Array) -> None:
+    """Overwrite b with the solution, using y for its reordered form."""
     for j in range(b.size):
         y[j] = b[order[j]]
     for j in range(b.size):
@@ -154,5 +180,4 @@ def _solve(b: Array, order: Array, starts: Array, rows: Array, L: Array, D: Arra
         total = y[j] / D[j]
         for t in range(starts[j], starts[j + 1]):
             total -= L[t] * y[rows[t]]
-        x[order[j]] = y[j] = total
-    return x
+        b[order[j]] = y[j] = total

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from regsolve import _checks as checks
 from regsolve._types import Array, Matrix
 from regsolve.linalg._cholesky import Cholesky
-from regsolve.linalg._sparse_ldl import SparseFactors
+from regsolve.linalg._sparse_ldl import SparseFactors, upper_triangle
 
 #: Asymmetry up to this, relative to the diagonal, is rounding: a matrix made in single precision has that much.
 _SYMMETRY = 1e-6
@@ -22,7 +22,7 @@ _MOST_DECIMALS, _WHOLE = 8, 1e-5
 #: A diagonal entry this small beside the largest may be a rounded zero.
 _ROUNDED_ZERO = 1e-13
 #: Up to this order, a dense Cholesky factorization is over before a sparse one is set up.
-_SMALL_ORDER = 120
+_SMALL_ORDER = 200
 
 
 def symmetric(name: str, value: Any, n: int) -> Matrix:
@@ -30,7 +30,7 @@ def symmetric(name: str, value: Any, n: int) -> Matrix:
     P = checks.real_matrix(name, value, n)
     if P.shape != (n, n):
         raise ValueError(f"{name} has shape {P.shape}, but there are {n} variables: it must be {n} × {n}")
-    if _is_stored_symmetric(P) if sp.issparse(P) else (P == P.T).all():
+    if _is_stored_symmetric(P, value) if sp.issparse(P) else not np.count_nonzero(P != P.T):
         return P
     skew = sp.coo_array(P - P.T)
     size = np.sqrt(abs(P.diagonal()))
@@ -49,8 +49,9 @@ def symmetric(name: str, value: Any, n: int) -> Matrix:
     )
 
 
-def _is_stored_symmetric(P: Matrix) -> bool:
-    T = P.tocsc()
+def _is_stored_symmetric(P: Matrix, given: Matrix) -> bool:
+    """Compare the CSR form of a matrix with its CSC form, which is often the one that the caller gave."""
+    T = given if given.format == "csc" else P.tocsc()
     return all(map(np.array_equal, (P.indptr, P.indices, P.data), (T.indptr, T.indices, T.data)))
 
 
@@ -108,24 +109,34 @@ def is_semidefinite(P: Matrix, tolerance: float = _ROUNDING, dense: type[Cholesk
 def _is_definite_when_raised(P: Matrix, shift: Array, dense: type[Cholesky] = Cholesky) -> bool:
     diagonal = P.diagonal()
     shift = shift + _ROUNDED_ZERO * abs(diagonal).max()
-    if not shift.any():
+    if not np.count_nonzero(shift):
         return bool(abs(P).max() == 0)
-    if sp.issparse(P) and _is_dominant(P, diagonal, shift):
+    if not sp.issparse(P):
+        shifted = P.copy()
+    elif _is_dominant(P := P.tocsr(), diagonal, shift):
         return True
-    if not sp.issparse(P) or len(diagonal) <= _SMALL_ORDER:
-        shifted = P.toarray(order="C") if sp.issparse(P) else P.copy()
-        shifted.flat[:: len(shift) + 1] += shift
-        return dense.of(shifted.T) is not None
-    return _has_positive_pivots(P + sp.diags(shift))
+    elif len(used := np.flatnonzero(np.diff(P.indptr))) <= _SMALL_ORDER:  # Often few variables have any curvature.
+        shifted, shift = _dense_part(P, used), shift[used]
+    else:
+        return _has_positive_pivots(P, shift)
+    shifted.flat[:: len(shift) + 1] += shift
+    return dense.of(shifted.T) is not None
+
+
+def _dense_part(P: Matrix, used: Array) -> Array:
+    """Return P[used][:, used] as an array, for a symmetric CSR matrix whose other rows are empty."""
+    place, part = np.zeros(P.shape[0], np.intp), np.zeros((len(used), len(used)))
+    place[used] = np.arange(len(used))
+    np.add.at(part, (place.repeat(np.diff(P.indptr)), place[P.indices]), P.data)
+    return part
 
 
 def _is_dominant(P: Matrix, diagonal: Array, shift: Array) -> bool:
-    stored = P.tocsr()
-    return bool(np.all(diagonal + shift >= np.bincount(stored.indices, abs(stored.data), len(shift)) - abs(diagonal)))
+    return bool(np.all(diagonal + shift >= np.bincount(P.indices, abs(P.data), len(shift)) - abs(diagonal)))
 
 
-def _has_positive_pivots(P: Matrix) -> bool:
+def _has_positive_pivots(P: Matrix, shift: Array) -> bool:
     try:
-        return bool(SparseFactors(sp.csc_matrix(sp.triu(P))).pivots.min() > 0)
+        return bool(SparseFactors(upper_triangle(P, P.diagonal() + shift)).pivots.min() > 0)
     except ZeroDivisionError:
         return False

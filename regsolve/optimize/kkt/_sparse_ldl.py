@@ -7,10 +7,14 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, onenormest
 
 from regsolve import _checks as checks
-from regsolve._types import Array
-from regsolve.linalg._sparse_ldl import SparseFactors
+from regsolve._types import Array, Matrix
+from regsolve.linalg._sparse_ldl import SparseFactors, upper_triangle
 from regsolve.optimize.kkt._storage import DENSE_ADVANTAGE, MEMORY_COST, dense_operations
 from regsolve.optimize.kkt._system import Blocks, ReducedSolver
+
+
+def _compressed(M: Matrix) -> Matrix:
+    return sp.csr_array(M) if isinstance(M, np.ndarray) else M
 
 
 class SparseLDL(ReducedSolver):
@@ -20,19 +24,9 @@ class SparseLDL(ReducedSolver):
 
     def __init__(self, blocks: Blocks) -> None:
         super().__init__(blocks)
-        P, C, size = sp.csr_array(blocks.P), sp.csr_array(blocks.C), self.n + self.m
+        P, C = _compressed(blocks.P), _compressed(blocks.C)
         self._fixed_diagonal = np.concatenate([P.diagonal(), np.zeros(self.m)])
-        # A column of the upper triangle is a row of P up to the diagonal, or a row of C; then comes its diagonal entry.
-        left = P.indices < np.repeat(np.arange(self.n), np.diff(P.indptr))
-        in_P = np.concatenate([[0], np.cumsum(left)])[P.indptr]
-        starts = np.concatenate([in_P, in_P[-1] + C.indptr[1:]]) + np.arange(size + 1)
-        off_diagonal = np.ones(starts[-1], bool)
-        off_diagonal[starts[1:] - 1] = False
-        values, rows = np.zeros(starts[-1]), np.repeat(np.arange(size), np.diff(starts))
-        values[off_diagonal] = np.concatenate([P.data[left], C.data])
-        rows[off_diagonal] = np.concatenate([P.indices[left], C.indices])
-        self._K = sp.csc_matrix((values, rows, starts), (size, size))
-        self._K.sum_duplicates()
+        self._K = upper_triangle(P, self._fixed_diagonal, C)
         self._diagonal = self._K.indptr[1:] - 1
         self._factors: Any = None
 
@@ -61,7 +55,7 @@ class SparseLDL(ReducedSolver):
         return True
 
     def _solve_reduced(self, r: Array) -> None:
-        r[:] = self._factors.solve(r)
+        self._factors.solve_in_place(r)
 
     def condition(self) -> float:
         def solve(r: Array) -> Array:

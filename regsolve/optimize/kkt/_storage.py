@@ -1,5 +1,6 @@
 """Whether the blocks of a KKT system are kept dense or sparse: by their structure, however they were given."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ DENSE_ADVANTAGE = 8
 MEMORY_COST = 20
 #: Up to this many operations for a dense factorization, setting up a sparse one costs more than it saves.
 _SMALL = 1e6
+#: A matrix with this many entries, zeros included, takes less time to expand than to convert between sparse formats.
+_FEW_ENTRIES = 10_000
 #: Matrices fuller than this fill in completely.
 _DENSE_SHARE = 0.1
 
@@ -22,14 +25,29 @@ def stacked_matrices(P: Matrix, A: Matrix, G: Matrix) -> tuple[Matrix, Matrix]:
     """Return P and [A; G], both dense or both CSR. P may be None."""
     n = A.shape[1]
     if suits_sparse(P, A, G):
-        return as_csr((n, n) if P is None else P), sp.vstack([as_csr(A), as_csr(G)], format="csr")
+        return as_csr((n, n) if P is None else P), _stacked_rows(A, G)
     C = np.concatenate([checks.densify("A", A), checks.densify("G", G)])
     return np.zeros((n, n)) if P is None else checks.densify("P", P), C
 
 
+def _stacked_rows(A: Matrix, G: Matrix) -> Matrix:
+    """Return [A; G] as a CSR array, in a fraction of the time that scipy's general `vstack` takes."""
+    if 0 in (A.shape[0], G.shape[0]):
+        return as_csr(A if A.shape[0] else G)
+    A, G = as_csr(A), as_csr(G)
+    parts = (A.data, G.data), (A.indices, G.indices), (A.indptr, G.indptr[1:] + A.indptr[-1])
+    return sp.csr_array(tuple(map(np.concatenate, parts)), (A.shape[0] + G.shape[0], A.shape[1]))
+
+
+def dense_if_small(M: Any) -> Any:
+    """Return a small sparse matrix as an array, which is far quicker to validate, and anything else as it is."""
+    return M.toarray() if sp.issparse(M) and 0 < math.prod(M.shape) <= _FEW_ENTRIES else M
+
+
 def as_csr(M: Any) -> Matrix:
-    result = sp.csr_array(M, dtype=float)
-    if not result.data.all():
+    """Return M as a CSR array of floats that stores no zeros. One that is so already is not copied."""
+    result = M if isinstance(M, sp.csr_array) and M.dtype == float else sp.csr_array(M, dtype=float)
+    if np.count_nonzero(result.data) < len(result.data):
         result = result.copy()
         result.eliminate_zeros()
     return result

@@ -9,6 +9,7 @@ from regsolve import _checks as checks
 from regsolve._labels import align, attach, in_memory, labels_of
 from regsolve.optimize._quadratic_form import symmetric
 from regsolve.optimize._result import Names, Result
+from regsolve.optimize.kkt._storage import dense_if_small
 from regsolve.optimize.qp._problem import QP
 
 
@@ -78,7 +79,7 @@ def parse(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) -> t
 def validated(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any, names: Names | None = None) -> QP:
     """Return the program for arguments that are matched by position."""
     q = checks.vector("q", q)
-    n = len(q)
+    n, (P, G, A) = len(q), map(dense_if_small, (P, G, A))
     P = None if P is None else symmetric("P", P, n)
     G, h = checks.constraint_pair("G", G, "h", h, n, infinite_ok=True)
     A, b = checks.constraint_pair("A", A, "b", b, n)

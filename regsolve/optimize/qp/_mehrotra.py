@@ -15,8 +15,10 @@ from regsolve.optimize.kkt._system import KKTSolver
 from regsolve.optimize.qp import _kernels as kernels
 from regsolve.optimize.qp._scaling import Scaled
 
-#: The share of the way to the boundary that a step takes.
-_TO_BOUNDARY = 0.99
+#: A step stops short of the boundary by this share of what it lacks of a full Newton step, so that the last ones are
+#: bold. It goes at least the first of these shares of the way, and at most the second.
+_CAUTION = 0.1
+_LEAST_TO_BOUNDARY, _MOST_TO_BOUNDARY = 0.99, 0.9995
 #: The least, the usual and the largest proximal weight. The starting point needs no accuracy, and gets the last.
 _WEAKEST, _USUAL, _STRONGEST, _AT_START = 1e-16, 1e-7, 1e-4, 1e-6
 #: A proximal weight falls tenfold if it causes more than the first share of the error, and rises under the second.
@@ -110,7 +112,7 @@ def iterates(problem: Scaled, solver: KKTSolver) -> Iterator[State]:
         if (found := _accurate_direction(solver, r, s, v[first:], rho, delta, good_enough)) is None:
             return
         dv, ds = found
-        lengths = _step_lengths(s, v[first:], ds, dv[first:], _TO_BOUNDARY)
+        lengths = _step_lengths(s, v[first:], ds, dv[first:])
         v, s, step = v.copy(), s.copy(), min(lengths)
         complementarity = kernels.advance(v, s, dv, ds, n, *lengths)
 
@@ -146,21 +148,28 @@ def _direction(solver: KKTSolver, r: Array, s: Array, z: Array) -> tuple[Array, 
     r_s, target = kernels.corrector(s, z, ds, dv[first:])
     dv, ds = solver.solve(r, r_s)
     for _ in range(min(int(solver.solves_per_factor / _SOLVES_PER_RECENTRING), _MAX_RECENTRINGS)):
-        primal, dual = _step_lengths(s, z, ds, dv[first:], 1.0)
-        if min(primal, dual) > _TO_BOUNDARY:
+        primal, dual = _to_boundary(s, z, ds, dv[first:])
+        if min(primal, dual) > _LEAST_TO_BOUNDARY:
             break
         hoped = min(primal + _HOPED_GAIN, 1.0), min(dual + _HOPED_GAIN, 1.0)
         kernels.recentre(r_s, s, z, ds, dv[first:], *hoped, target)
         new_dv, new_ds = solver.solve(r, r_s)
-        if not sum(_step_lengths(s, z, new_ds, new_dv[first:], 1.0)) > primal + dual + _LEAST_GAIN:
+        if not sum(_to_boundary(s, z, new_ds, new_dv[first:])) > primal + dual + _LEAST_GAIN:
             break
         dv, ds = new_dv, new_ds
     return dv, ds
 
 
-def _step_lengths(s: Array, z: Array, ds: Array, dz: Array, share: float) -> tuple[float, float]:
-    """Return the primal and dual step lengths, at most 1, that go this share of the way to the boundary."""
+def _to_boundary(s: Array, z: Array, ds: Array, dz: Array) -> tuple[float, float]:
+    """Return the primal and dual step lengths that reach the boundary, or 1 if that is less."""
     primal, dual = kernels.longest_steps(s, z, ds, dz)
+    return min(primal, 1.0), min(dual, 1.0)
+
+
+def _step_lengths(s: Array, z: Array, ds: Array, dz: Array) -> tuple[float, float]:
+    """Return the primal and dual step lengths to take."""
+    primal, dual = kernels.longest_steps(s, z, ds, dz)
+    share = min(max(1 - _CAUTION * (1 - min(primal, dual)), _LEAST_TO_BOUNDARY), _MOST_TO_BOUNDARY)
     return min(share * primal, 1.0), min(share * dual, 1.0)
 
 

@@ -34,7 +34,7 @@ _ROUNDING = 100 * EPS
 #: From this error on, a polish is tried once as soon as the active set has settled: it can save the last iterations.
 _EARLY_ERROR = 1e-2
 #: The active set has settled if at most one inequality in this many has changed sides.
-_ROWS_PER_CHANGE = 200
+_ROWS_PER_CHANGE = 30
 #: Up to this many rows and variables, a failed polish is worth another iteration, up to this many tries.
 _SMALL, _TRIES_IF_SMALL = 500, 3
 

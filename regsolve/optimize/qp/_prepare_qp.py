@@ -101,4 +101,4 @@ def prepare_qp(
     new_monitor()  # A bad option is reported here, and not at the first solve.
     checks.choice("kkt", kkt, ["auto", *SOLVERS])
     qp, labels = parse(P, q, G, h, A, b, lb, ub)
-    return PreparedQP(replace(qp, P=qp.P.copy()), labels, new_monitor, kkt, condition)
+    return PreparedQP(replace(qp, P=qp.P.copy(), C=qp.C.copy()), labels, new_monitor, kkt, condition)

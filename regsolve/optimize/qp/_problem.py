@@ -85,17 +85,16 @@ class QP:
         return float(bound @ z_box + d[:p] @ y[:p] + d[p:] @ y[p:]), float(abs(bound) @ abs(z_box) + abs(d) @ abs(y))
 
     def residuals(self, point: Point, floors: tuple[Array, Array, float] | None = None, rtol: float = 1.0) -> Residuals:
-        """The relative residuals are each measured beside the sizes of its own terms plus a floor."""
-        x, y, z_box = point.x, point.y, point.z_box
+        """Check a point. The relative residuals are each measured beside the sizes of their own terms plus a floor."""
+        x, y = point.x, point.y
         row_floor, column_floor, gap_floor = floors or (np.ones(len(y)), np.ones(len(x)), 1.0)
-        Px, Cx = _products(self.P, x, x)[0], _products(self.C, x, y)
-        primal, dual, relative_primal, relative_dual, size = _errors(
-            Px, *Cx, self.q, self.d, self.equalities, x, z_box, row_floor, column_floor
+        Px, (Cx, Cy) = _products(self.P, x, x)[0], _products(self.C, x, y)
+        primal, relative_primal, row_support, row_size = _row_errors(Cx, self.d, y, self.equalities, row_floor)
+        dual, relative_dual, quadratic, linear, bound_support, column_size = _column_errors(
+            Px, Cy, self.q, self.lb, self.ub, x, point.z_box, column_floor
         )
-        quadratic, linear = float(x @ Px[0]), float(self.q @ x)
-        support, support_size = self.support(y, z_box)
-        gap, rounding = abs(quadratic + linear + support), _GAP_ROUNDING * (size + support_size)
-        objective = abs(linear) + abs(quadratic) / 2 + gap_floor
+        gap = abs(quadratic + linear + row_support + bound_support)
+        objective, rounding = abs(linear) + abs(quadratic) / 2 + gap_floor, _GAP_ROUNDING * (row_size + column_size)
         relative_gap = gap / (objective + min(rounding, _LARGEST_EXCUSE * objective) / rtol)
         relative = max(relative_primal, relative_dual, relative_gap) if gap < np.inf else np.inf
         return Residuals(
@@ -143,26 +142,27 @@ def _add_products(
 
 
 @borrowing_kernel
-def _errors(
-    Px: Array,
-    Cx: Array,
-    Cy: Array,
-    q: Array,
-    d: Array,
-    equalities: int,
-    x: Array,
-    z_box: Array,
-    row_floor: Array,
-    column_floor: Array,
-) -> tuple[float, float, float, float, float]:
-    """The primal and dual residuals, absolute and relative; the sum of the sizes of the terms of x'Px + q'x."""
-    primal = dual = relative_primal = relative_dual = size = 0.0
+def _row_errors(Cx: Array, d: Array, y: Array, equalities: int, floor: Array) -> tuple[float, float, float, float]:
+    """Return the largest violation, absolute and relative; d'y; and the sum of the sizes of its terms."""
+    primal = relative = support = size = 0.0
     for i in range(d.size):
         violation = abs(Cx[0, i] - d[i]) if i < equalities else max(Cx[0, i] - d[i], 0.0)
-        primal = max(primal, violation)
-        relative_primal = max(relative_primal, violation / (Cx[1, i] + abs(d[i]) + row_floor[i]))
+        primal, relative = max(primal, violation), max(relative, violation / (Cx[1, i] + abs(d[i]) + floor[i]))
+        term = d[i] * y[i] if y[i] else 0.0
+        support, size = support + term, size + abs(term)
+    return primal, relative, support, size
+
+
+@borrowing_kernel
+def _column_errors(
+    Px: Array, Cy: Array, q: Array, lb: Array, ub: Array, x: Array, z_box: Array, floor: Array
+) -> tuple[float, float, float, float, float, float]:
+    """Return the dual residual, absolute and relative; x'Px, q'x and the bounds' part of the gap; their terms' size."""
+    dual = relative = quadratic = linear = support = size = 0.0
     for j in range(q.size):
-        residual = abs(Px[0, j] + q[j] + Cy[0, j] + z_box[j])
-        dual, size = max(dual, residual), size + abs(x[j]) * (Px[1, j] + abs(q[j]))
-        relative_dual = max(relative_dual, residual / (Px[1, j] + abs(q[j]) + Cy[1, j] + column_floor[j]))
-    return primal, dual, relative_primal, relative_dual, size
+        z, terms = z_box[j], Px[1, j] + abs(q[j])
+        residual, term = abs(Px[0, j] + q[j] + Cy[0, j] + z), z * ub[j] if z > 0 else z * lb[j] if z else 0.0
+        dual, relative = max(dual, residual), max(relative, residual / (terms + Cy[1, j] + floor[j]))
+        quadratic, linear, support = quadratic + x[j] * Px[0, j], linear + x[j] * q[j], support + term
+        size += abs(x[j]) * terms + abs(term)
+    return dual, relative, quadratic, linear, support, size

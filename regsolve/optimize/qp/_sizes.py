@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from regsolve._jit import borrowing_kernel
 from regsolve._types import Array
 
 #: A limit this many times further away than all nearer ones, and this large as the caller wrote it, probably stands for
@@ -35,21 +36,16 @@ def suspect_limits(written: Array, equalities: int) -> Array:
 
 def likely_sizes(limits: Array, suspect: Array, q: Array, curvature: float) -> Sizes:
     """Estimate the sizes from the equilibrated limits, q and the largest diagonal entry of P."""
-    slopes = abs(q[q != 0])
-    steepest, flattest = (float(slopes.max()), float(slopes.min())) if len(slopes) else (0.0, math.inf)
+    least_slope, steepest, _ = _magnitudes(q, 0.0, 1.0)
     unconstrained = steepest / curvature if curvature else 0.0
 
     far, reach = _far_limits(limits, suspect, unconstrained)
-    distances = abs(limits[~far])
-    distances = distances[distances > _ROUNDED_ZERO * reach]
-    x, least_x = unconstrained or 1.0, unconstrained or math.inf
-    if len(distances):
-        x = reach * math.sqrt(np.square(distances / reach).sum() / len(distances))
-        least_x = min(least_x, float(distances.min()))
+    least_limit, _, mean_square = _magnitudes(limits[~far], _ROUNDED_ZERO * reach, reach)
+    x, least_x = reach * math.sqrt(mean_square) or unconstrained or 1.0, min(unconstrained or math.inf, least_limit)
 
     x = _nearest_power_of_two(x)
     gradient, least_x = _nearest_power_of_two(max(steepest, curvature * x) or 1.0), min(least_x, x)
-    least_gradient = min(flattest, curvature * least_x or gradient)
+    least_gradient = min(least_slope, curvature * least_x or gradient)
     return Sizes(x=x, gradient=gradient, least_x=least_x, least_gradient=least_gradient, far=far)
 
 
@@ -58,7 +54,7 @@ def _far_limits(limits: Array, suspect: Array, unconstrained: float) -> tuple[Ar
 
     Return the others, and the largest distance taken in. `unconstrained` is the size of x without constraints, or 0.
     """
-    far, reach = suspect, float(abs(limits[~suspect]).max(initial=0))
+    far, reach = suspect, _magnitudes(limits[~suspect], 0.0, 1.0)[1]
     if not np.count_nonzero(far):
         return far, reach
     nearest = float(limits[far].min())
@@ -67,6 +63,18 @@ def _far_limits(limits: Array, suspect: Array, unconstrained: float) -> tuple[Ar
     while reach and (within := far & (limits <= _FAR * reach) & (limits < math.inf)).any():
         far, reach = far & ~within, max(reach, float(abs(limits[within]).max()))
     return far, reach
+
+
+@borrowing_kernel
+def _magnitudes(values: Array, threshold: float, unit: float) -> tuple[float, float, float]:
+    """Return the least, the largest and, in that unit, the mean square of the magnitudes above the threshold."""
+    least, largest, squares, count = math.inf, 0.0, 0.0, 0.0
+    for i in range(values.size):
+        size = abs(values[i])
+        if size > threshold:
+            least, largest, ratio = min(least, size), max(largest, size), size / unit
+            squares, count = squares + ratio * ratio, count + 1
+    return least, largest, squares / max(count, 1.0)
 
 
 def _nearest_power_of_two(value: float) -> float:
