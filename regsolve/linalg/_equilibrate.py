@@ -107,15 +107,15 @@ def _centre_rows(
     """
     largest = 0.0
     for i in range(row_logs.size):
-        first, logs, used = starts[i], 0.0, 0.0
-        for k in range(first, starts[i + 1]):
+        first, stop, logs, used, top = starts[i], starts[i + 1], 0.0, 0.0, -math.inf
+        for k in range(first, stop):
             exponent = (bits[k] >> 52) & 2047
-            logs += (exponent > 0) * (exponent - 1023 + column_logs[k - first if indices is None else indices[k]])
-            used += exponent > 0
+            log = exponent - 1023 + column_logs[k - first if indices is None else indices[k]]
+            logs, used, top = logs + (exponent > 0) * log, used + (exponent > 0), max(top, log)
         shift = row_logs[i] = -logs / max(used, 1.0)
-        for k in range(first, starts[i + 1]):
+        largest = max(largest, top + shift)
+        for k in range(first, stop):
             j, exponent = k - first if indices is None else indices[k], (bits[k] >> 52) & 2047
             total[j] += (exponent > 0) * (exponent - 1023 + shift)
             count[j] += exponent > 0
-            largest = max(largest, exponent - 1023 + shift + column_logs[j])
     return largest

@@ -11,7 +11,7 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from regsolve._jit import borrowing_kernel, kernel, vector_kernel
+from regsolve._jit import borrowing_kernel, kernel
 from regsolve._types import Array, Matrix
 
 
@@ -59,7 +59,8 @@ class SparseFactors:
 
     def refactor(self, diagonal: Array) -> bool:
         """Factor K with this diagonal, and say whether no pivot was zero."""
-        return _refactor(diagonal, self._order, *self._plan, *self._columns, self._values, self.pivots)
+        column, dense = np.zeros(len(diagonal)), np.zeros(len(diagonal))
+        return _refactor(diagonal, column, dense, self._order, *self._plan, *self._columns, self._values, self.pivots)
 
     def solve(self, b: Array) -> Array:
         x = b.copy()
@@ -117,9 +118,11 @@ def _updates(starts: Array, rows: Array) -> tuple[Array, Array]:
     return ends, runs
 
 
-@vector_kernel
+@borrowing_kernel
 def _refactor(
     diagonal: Array,
+    column: Array,
+    dense: Array,
     order: Array,
     K_values: Array,
     K_starts: Array,
@@ -131,8 +134,11 @@ def _refactor(
     L: Array,
     D: Array,
 ) -> bool:
-    """Column j of LD is that of K less Σ Lⱼₖ Dₖ times column k of L, over the k in row j."""
-    column, dense, one = np.zeros(D.size), np.zeros(D.size), np.uint64(1)
+    """Column j of LD is that of K less Σ Lⱼₖ Dₖ times column k of L, over the k in row j.
+
+    `column` and `dense` are work space, and hold zeros.
+    """
+    one = np.uint64(1)
     for j in range(D.size):
         pivot = diagonal[order[j]]
         for t in range(K_starts[j], K_starts[j + 1]):

@@ -13,30 +13,17 @@ _SLACK_ROUNDING = 1e-15
 
 
 @borrowing_kernel
-def sparse_products(
-    v: Array,
-    products: Array,
-    P_data: Array,
-    P_starts: Array,
-    P_columns: Array,
-    C_data: Array,
-    C_starts: Array,
-    C_columns: Array,
+def add_products(
+    values: Array, starts: Array, indices: Array | None, x: Array, y: Array, forward: Array, backward: Array
 ) -> None:
-    """Write (Px, C'y, Cx) into `products`, which holds zeros."""
-    n, m = P_starts.size - 1, C_starts.size - 1
-    transposed = products[n : 2 * n]
-    for i in range(n):
-        total = 0.0
-        for k in range(P_starts[i], P_starts[i + 1]):
-            total += P_data[k] * v[P_columns[k]]
-        products[i] = total
-    for i in range(m):
-        total, y = 0.0, v[n + i]
-        for k in range(C_starts[i], C_starts[i + 1]):
-            total += C_data[k] * v[C_columns[k]]
-            transposed[C_columns[k]] += C_data[k] * y
-        products[2 * n + i] = total
+    """Write Mx into `forward` and add M'y to `backward`, in one pass over a matrix as `rows_of` gives it."""
+    for i in range(forward.size):
+        total, first, weight = 0.0, starts[i], y[i]
+        for k in range(first, starts[i + 1]):
+            j, value = k - first if indices is None else indices[k], values[k]
+            total += value * x[j]
+            backward[j] += value * weight
+        forward[i] = total
 
 
 @borrowing_kernel

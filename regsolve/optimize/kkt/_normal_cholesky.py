@@ -20,6 +20,9 @@ from regsolve.optimize.kkt._system import Blocks, ReducedSolver, condition_numbe
 _WORTH_SINGLE, _LEAST_SLACK_RATIO = 200_000, 1e-4
 #: A row with less weight than this has been switched off, and adds nothing to the normal equations.
 _NO_WEIGHT = 1e-30
+#: Options of the BLAS routines in a solve, by position: on a small problem, keywords cost as much as the arithmetic.
+#: They are `lower` for dpotrs; (incx, offx, lower, trans) for dtrsv; and (offx, incx, offy, incy, trans) for dgemv.
+_LOWER, _FORWARD, _BACKWARD, _TRANSPOSED = 1, (1, 0, 1, 0), (1, 0, 1, 1), (0, 1, 0, 1, 1)
 
 
 class NormalCholesky(ReducedSolver):
@@ -75,14 +78,14 @@ class NormalCholesky(ReducedSolver):
         n, p, L, C_T, weights = self.n, self.blocks.equalities, self._L, self._C.T, self._weights
         r_x, r_rows = r[:n], r[n:]
         if self.m == 0:
-            r_x[:] = dpotrs(L, r_x, lower=1)[0]
+            r_x[:] = dpotrs(L, r_x, _LOWER)[0]
             return
-        u = dtrsv(L, dgemv(1.0, C_T, weights * r_rows, 1.0, r_x), lower=1)
+        u = dtrsv(L, dgemv(1.0, C_T, weights * r_rows, 1.0, r_x), *_FORWARD)
         if p:
-            dy = dpotrs(self._schur, dgemv(1.0, self._Y, u, -1.0, r_rows[:p], trans=1), lower=1)[0]
+            dy = dpotrs(self._schur, dgemv(1.0, self._Y, u, -1.0, r_rows[:p], *_TRANSPOSED), _LOWER)[0]
             u = dgemv(-1.0, self._Y, dy, 1.0, u)
-        r_x[:] = dtrsv(L, u, lower=1, trans=1)
-        np.multiply(weights, dgemv(1.0, C_T, r_x, -1.0, r_rows, trans=1), r_rows)
+        r_x[:] = dtrsv(L, u, *_BACKWARD)
+        np.multiply(weights, dgemv(1.0, C_T, r_x, -1.0, r_rows, *_TRANSPOSED), r_rows)
         if p:
             r_rows[:p] = dy / (1 - self.delta)
 

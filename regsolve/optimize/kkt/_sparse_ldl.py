@@ -9,12 +9,12 @@ from scipy.sparse.linalg import LinearOperator, onenormest
 from regsolve import _checks as checks
 from regsolve._types import Array, Matrix
 from regsolve.linalg._sparse_ldl import SparseFactors, upper_triangle
-from regsolve.optimize.kkt._storage import DENSE_ADVANTAGE, MEMORY_COST, dense_operations
+from regsolve.optimize.kkt._storage import DENSE_ADVANTAGE, MEMORY_COST, as_csr, dense_operations
 from regsolve.optimize.kkt._system import Blocks, ReducedSolver
 
 
 def _compressed(M: Matrix) -> Matrix:
-    return sp.csr_array(M) if isinstance(M, np.ndarray) else M
+    return as_csr(M) if isinstance(M, np.ndarray) else M
 
 
 class SparseLDL(ReducedSolver):

@@ -34,6 +34,8 @@ def _stacked_rows(A: Matrix, G: Matrix) -> Matrix:
     """Return [A; G] as a CSR array, in a fraction of the time that scipy's general `vstack` takes."""
     if 0 in (A.shape[0], G.shape[0]):
         return as_csr(A if A.shape[0] else G)
+    if isinstance(A, np.ndarray) and isinstance(G, np.ndarray):
+        return as_csr(np.concatenate([A, G]))
     A, G = as_csr(A), as_csr(G)
     parts = (A.data, G.data), (A.indices, G.indices), (A.indptr, G.indptr[1:] + A.indptr[-1])
     return sp.csr_array(tuple(map(np.concatenate, parts)), (A.shape[0] + G.shape[0], A.shape[1]))
@@ -46,6 +48,9 @@ def dense_if_small(M: Any) -> Any:
 
 def as_csr(M: Any) -> Matrix:
     """Return M as a CSR array of floats that stores no zeros. One that is so already is not copied."""
+    if isinstance(M, np.ndarray):  # scipy would go by way of another sparse format.
+        rows, columns = M.nonzero()
+        return sp.csr_array((M[rows, columns], columns, rows.searchsorted(np.arange(len(M) + 1))), M.shape, float)
     result = M if isinstance(M, sp.csr_array) and M.dtype == float else sp.csr_array(M, dtype=float)
     if np.count_nonzero(result.data) < len(result.data):
         result = result.copy()

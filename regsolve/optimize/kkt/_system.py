@@ -16,18 +16,26 @@ then solves for any number of right sides.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import dgemv, dsymv
 
 from regsolve import _checks as checks
 from regsolve._types import Array, Matrix
+from regsolve.linalg._equilibrate import Rows, rows_of
 from regsolve.optimize.kkt import _kernels as kernels
 
 #: Refinement gives up when a round gains less than this factor.
 _LEAST_GAIN = 3.0
 _MAX_REFINEMENTS = 6
+
+
+def products(P: Rows, C: Rows, v: Array) -> Array:
+    """Return (Px, C'y, Cx) for v = (x, y, …). It starts no BLAS threads, which would compete with a factorization's."""
+    n, m = len(P[1]) - 1, len(C[1]) - 1
+    out = np.zeros(2 * n + m)
+    kernels.add_products(*P, v, v, out[:n], np.zeros(n))
+    kernels.add_products(*C, v, v[n:], out[2 * n :], out[n:])
+    return out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,24 +49,12 @@ class Blocks:
     sign: Array
 
     @cached_property
-    def _csr(self) -> Any:
-        """The arrays of sparse blocks with unsigned indices, which spare numba a test on each."""
-        if isinstance(self.P, np.ndarray):
-            return None
-        return [part for M in (self.P, self.C) for part in (M.data, M.indptr.astype("u4"), M.indices.astype("u4"))]
+    def _rows(self) -> tuple[Rows, Rows]:
+        return rows_of(self.P), rows_of(self.C)
 
     def products(self, v: Array) -> Array:
         """Return (Px, C'y, Cx) for v = (x, y, …)."""
-        m, n = self.C.shape
-        if self._csr is not None:
-            products = np.zeros(2 * n + m)
-            kernels.sparse_products(v, products, *self._csr)
-            return products
-        # Dense products use scipy's BLAS, as the factorizations do.
-        x, C_T = v[:n], self.C.T
-        if m == 0:
-            return np.concatenate([dsymv(1.0, self.P.T, x), np.zeros(n)])
-        return np.concatenate([dsymv(1.0, self.P.T, x), dgemv(1.0, C_T, v[n : n + m]), dgemv(1.0, C_T, x, trans=1)])
+        return products(*self._rows, v)
 
     def residual(
         self, r: Array, products: Array, v: Array, s: Array, rho: float = 0.0, delta: float = 0.0

@@ -78,28 +78,25 @@ def recentre(r_s: Array, s: Array, z: Array, ds: Array, dz: Array, primal: float
 
 
 @borrowing_kernel
-def advance(v: Array, s: Array, dv: Array, ds: Array, n: int, primal: float, dual: float) -> float:
-    """Move x and s, in place, by the primal step length and the multipliers by the dual one. Return the new s'z."""
-    complementarity = 0.0
+def advance(
+    v: Array, s: Array, dv: Array, ds: Array, n: int, m: int, primal: float, dual: float
+) -> tuple[float, float, float, float, float]:
+    """Move x and s, in place, by the primal step length and the multipliers by the dual one.
+
+    Return the new s'z; then max|dx| and |dx'x|; then the same for the multipliers of the m rows.
+    """
+    complementarity = x_step = x_along = y_step = y_along = 0.0
     for i in range(v.size):
-        v[i] += (primal if i < n else dual) * dv[i]
+        change = dv[i]
+        v[i] = value = v[i] + (primal if i < n else dual) * change
+        if i < n:
+            x_step, x_along = max(x_step, abs(change)), x_along + change * value
+        elif i < n + m:
+            y_step, y_along = max(y_step, abs(change)), y_along + change * value
     for i in range(s.size):
-        s[i] += primal * ds[i]
-        complementarity += s[i] * v[v.size - s.size + i]
-    return complementarity
-
-
-@borrowing_kernel
-def proximal_errors(
-    v: Array, dv: Array, n: int, m: int, x_size: float, gradient_size: float, objective: float
-) -> tuple[float, float]:
-    """Return the relative error that this step leaves in a residual or the gap, per unit of ρ and per unit of δ."""
-    x_step = y_step = x_along = y_along = 0.0
-    for j in range(n):
-        x_step, x_along = max(x_step, abs(dv[j])), x_along + dv[j] * v[j]
-    for i in range(n, n + m):
-        y_step, y_along = max(y_step, abs(dv[i])), y_along + dv[i] * v[i]
-    return max(x_step / gradient_size, abs(x_along) / objective), max(y_step / x_size, abs(y_along) / objective)
+        s[i] = slack = s[i] + primal * ds[i]
+        complementarity += slack * v[v.size - s.size + i]
+    return complementarity, x_step, abs(x_along), y_step, abs(y_along)
 
 
 @borrowing_kernel

@@ -114,12 +114,12 @@ def iterates(problem: Scaled, solver: KKTSolver) -> Iterator[State]:
         dv, ds = found
         lengths = _step_lengths(s, v[first:], ds, dv[first:])
         v, s, step = v.copy(), s.copy(), min(lengths)
-        complementarity = kernels.advance(v, s, dv, ds, n, *lengths)
+        complementarity, x_step, x_along, y_step, y_along = kernels.advance(v, s, dv, ds, n, solver.m, *lengths)
 
+        # The proximal terms leave ρ·dx in the dual residual, δ·dy in the primal one, and both in the gap.
         gap = min(1.0, complementarity / sizes.objective)
-        x_harm, y_harm = kernels.proximal_errors(v, dv, n, solver.m, sizes.x, sizes.gradient, sizes.objective)
-        rho.adapt(x_harm, max(dual / sizes.gradient, gap))
-        delta.adapt(y_harm, max(primal / sizes.x, gap))
+        rho.adapt(max(x_step / sizes.gradient, x_along / sizes.objective), max(dual / sizes.gradient, gap))
+        delta.adapt(max(y_step / sizes.x, y_along / sizes.objective), max(primal / sizes.x, gap))
 
 
 def _accurate_direction(

@@ -6,9 +6,10 @@ import numpy as np
 
 from regsolve._jit import borrowing_kernel
 from regsolve._types import EPS, Array, Matrix
-from regsolve.linalg._equilibrate import rows_of
+from regsolve.linalg._equilibrate import Rows, rows_of
 from regsolve.optimize._result import Names
 from regsolve.optimize.kkt._storage import stacked_matrices
+from regsolve.optimize.kkt._system import products
 
 #: The gap is a difference of sums, and cannot be known better than to this share of the sizes of their terms.
 _GAP_ROUNDING = 100 * EPS
@@ -79,22 +80,27 @@ class QP:
         return Point(x=x, y=np.zeros(len(self.d)), z_box=np.zeros(len(x)))
 
     def support(self, y: Array, z_box: Array) -> tuple[float, float]:
-        """The largest value of y'Cx + z_box'x that the constraints allow, and the sum of the sizes of its terms."""
+        """Return the largest y'Cx + z_box'x that the constraints allow, and the sum of the sizes of its terms."""
         d, p = np.where(y, self.d, 0.0), self.equalities
         bound = np.where(z_box, np.where(z_box > 0, self.ub, self.lb), 0.0)
-        return float(bound @ z_box + d[:p] @ y[:p] + d[p:] @ y[p:]), float(abs(bound) @ abs(z_box) + abs(d) @ abs(y))
+        value = bound.dot(z_box) + d[:p].dot(y[:p]) + d[p:].dot(y[p:])
+        return float(value), float(abs(bound).dot(abs(z_box)) + abs(d).dot(abs(y)))
 
     def residuals(self, point: Point, floors: tuple[Array, Array, float] | None = None, rtol: float = 1.0) -> Residuals:
         """Check a point. The relative residuals are each measured beside the sizes of their own terms plus a floor."""
         x, y = point.x, point.y
         row_floor, column_floor, gap_floor = floors or (np.ones(len(y)), np.ones(len(x)), 1.0)
-        Px, (Cx, Cy) = _products(self.P, x, x)[0], _products(self.C, x, y)
-        primal, relative_primal, row_support, row_size = _row_errors(Cx, self.d, y, self.equalities, row_floor)
-        dual, relative_dual, quadratic, linear, bound_support, column_size = _column_errors(
-            Px, Cy, self.q, self.lb, self.ub, x, point.z_box, column_floor
-        )
-        gap = abs(quadratic + linear + row_support + bound_support)
-        objective, rounding = abs(linear) + abs(quadratic) / 2 + gap_floor, _GAP_ROUNDING * (row_size + column_size)
+        P, C, v, n = rows_of(self.P), rows_of(self.C), np.concatenate([x, y]), len(x)
+        sums, terms = products(P, C, v), products(_magnitudes(P), _magnitudes(C), abs(v))
+        primal, relative_primal = _row_errors(sums[2 * n :], terms[2 * n :], self.d, self.equalities, row_floor)
+        # The dual residual is that of the n equations Px + C'y + z_box = −q.
+        gradient, gradient_terms = sums[:n] + sums[n : 2 * n] + point.z_box, terms[:n] + terms[n : 2 * n]
+        dual, relative_dual = _row_errors(gradient, gradient_terms, -self.q, n, column_floor)
+
+        quadratic, linear = float(x.dot(sums[:n])), float(x.dot(self.q))
+        support, support_size = self.support(y, point.z_box)
+        gap, objective = abs(quadratic + linear + support), abs(linear) + abs(quadratic) / 2 + gap_floor
+        rounding = _GAP_ROUNDING * (float(abs(x).dot(terms[:n] + abs(self.q))) + support_size)
         relative_gap = gap / (objective + min(rounding, _LARGEST_EXCUSE * objective) / rtol)
         relative = max(relative_primal, relative_dual, relative_gap) if gap < np.inf else np.inf
         return Residuals(
@@ -120,49 +126,16 @@ class QP:
         return f"{name} <= {self.ub[j]:g}" if sign > 0 else f"{name} >= {self.lb[j]:g}"
 
 
-def _products(M: Matrix, x: Array, y: Array) -> tuple[Array, Array]:
-    """Return the rows (Mx, |M||x|) and the rows (M'y, |M|'|y|)."""
-    forward, backward = np.zeros((2, len(y))), np.zeros((2, len(x)))
-    _add_products(*rows_of(M), x, y, forward, backward)
-    return forward, backward
+def _magnitudes(M: Rows) -> Rows:
+    return abs(M[0]), M[1], M[2]
 
 
 @borrowing_kernel
-def _add_products(
-    values: Array, starts: Array, indices: Array | None, x: Array, y: Array, forward: Array, backward: Array
-) -> None:
-    for i in range(y.size):
-        total, size, first, weight = 0.0, 0.0, starts[i], y[i]
-        for k in range(first, starts[i + 1]):
-            j, value = k - first if indices is None else indices[k], values[k]
-            total, size = total + value * x[j], size + abs(value * x[j])
-            backward[0, j] += value * weight
-            backward[1, j] += abs(value * weight)
-        forward[0, i], forward[1, i] = total, size
-
-
-@borrowing_kernel
-def _row_errors(Cx: Array, d: Array, y: Array, equalities: int, floor: Array) -> tuple[float, float, float, float]:
-    """Return the largest violation, absolute and relative; d'y; and the sum of the sizes of its terms."""
-    primal = relative = support = size = 0.0
+def _row_errors(Cx: Array, terms: Array, d: Array, equalities: int, floor: Array) -> tuple[float, float]:
+    """Return the largest violation of a row, absolute and relative to the sizes of its terms."""
+    largest = relative = 0.0
     for i in range(d.size):
-        violation = abs(Cx[0, i] - d[i]) if i < equalities else max(Cx[0, i] - d[i], 0.0)
-        primal, relative = max(primal, violation), max(relative, violation / (Cx[1, i] + abs(d[i]) + floor[i]))
-        term = d[i] * y[i] if y[i] else 0.0
-        support, size = support + term, size + abs(term)
-    return primal, relative, support, size
-
-
-@borrowing_kernel
-def _column_errors(
-    Px: Array, Cy: Array, q: Array, lb: Array, ub: Array, x: Array, z_box: Array, floor: Array
-) -> tuple[float, float, float, float, float, float]:
-    """Return the dual residual, absolute and relative; x'Px, q'x and the bounds' part of the gap; their terms' size."""
-    dual = relative = quadratic = linear = support = size = 0.0
-    for j in range(q.size):
-        z, terms = z_box[j], Px[1, j] + abs(q[j])
-        residual, term = abs(Px[0, j] + q[j] + Cy[0, j] + z), z * ub[j] if z > 0 else z * lb[j] if z else 0.0
-        dual, relative = max(dual, residual), max(relative, residual / (terms + Cy[1, j] + floor[j]))
-        quadratic, linear, support = quadratic + x[j] * Px[0, j], linear + x[j] * q[j], support + term
-        size += abs(x[j]) * terms + abs(term)
-    return dual, relative, quadratic, linear, support, size
+        violation = abs(Cx[i] - d[i]) if i < equalities else Cx[i] - d[i]
+        if violation > 0:
+            largest, relative = max(largest, violation), max(relative, violation / (terms[i] + abs(d[i]) + floor[i]))
+    return largest, relative

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from regsolve._types import Array
-from regsolve.linalg._equilibrate import geometric, rescale, ruiz
-from regsolve.optimize.kkt._system import Blocks
+from regsolve.linalg._equilibrate import geometric, rescale, rows_of, ruiz
+from regsolve.optimize.kkt._system import Blocks, products
 from regsolve.optimize.qp._problem import QP, Point
 from regsolve.optimize.qp._sizes import Sizes, likely_sizes, suspect_limits
 
@@ -30,22 +30,19 @@ class Equilibration:
     One serves all programs that have the same matrices, the same finite bounds and the same fixed variables.
     """
 
-    def __init__(self, qp: QP, rows: Array, columns: Array) -> None:
-        """Improve these factors by Ruiz's iteration."""
-        diagonal = abs(qp.P.diagonal())
-        curved = diagonal > 0
-        log_curvatures = np.log(diagonal[curved]) + 2 * np.log(columns[curved])
-        weight_of_P = float(np.exp(-log_curvatures.sum() / max(len(log_curvatures), 1)))
-        self.rows, self.columns = ruiz(qp.P, qp.C, rows, columns, weight_of_P)
-        self.curvature = float((diagonal * self.columns * self.columns).max())
+    def __init__(self, qp: QP, curvatures: Array, rows: Array, columns: Array) -> None:
+        """Improve these factors by Ruiz's iteration. `curvatures` is the diagonal of P."""
+        # P is weighted so that the geometric mean of its scaled positive diagonal is 1.
+        curved = curvatures > 0
+        logs = np.log2(curvatures[curved]) + 2 * np.log2(columns[curved])
+        self.rows, self.columns = ruiz(qp.P, qp.C, rows, columns, np.exp2(-logs.sum() / max(len(logs), 1)))
+        self.curvature = float((curvatures * self.columns * self.columns).max())
 
         self.movable = qp.lb < qp.ub
         #: Fixed variables get zero columns, which takes them out.
         self.kept_columns = self.columns * self.movable
-        self._bounds, self._finite = (qp.lb, qp.ub), _finite_bounds(qp)
-        self.index, upper = np.divmod(np.flatnonzero(self._finite), 2)
-        self.sign = 2.0 * upper - 1
-        self._sides = self.index + len(qp.q) * upper
+        self._bounds, self._sides = (qp.lb, qp.ub), _finite_sides(qp)
+        self.index, self.sign = self._sides >> 1, 2.0 * (self._sides & 1) - 1
         self.limit_factors = np.concatenate([self.rows, 1 / self.columns[self.index]])
         self._blocks: tuple[Blocks, float] | None = None
 
@@ -53,10 +50,10 @@ class Equilibration:
         """Say whether a program with the same matrices also has the same finite bounds and fixed variables."""
         if qp.lb is self._bounds[0] and qp.ub is self._bounds[1]:
             return True
-        return np.array_equal(_finite_bounds(qp), self._finite) and np.array_equal(qp.lb < qp.ub, self.movable)
+        return np.array_equal(_finite_sides(qp), self._sides) and np.array_equal(qp.lb < qp.ub, self.movable)
 
     def bound_limits(self, qp: QP) -> Array:
-        return np.concatenate([-qp.lb, qp.ub])[self._sides]
+        return _side_limits(qp)[self._sides]
 
     def blocks(self, qp: QP, sizes: Sizes) -> tuple[Blocks, float]:
         """Return the scaled matrices, and the factor on P in them: the size of x over the size of the gradient."""
@@ -76,17 +73,23 @@ def equilibrations(qp: QP) -> Iterator[Equilibration]:
     Geometric scaling removes any units. But it weighs all nonzeros alike, so entries that are merely negligible, such
     as high powers or the tails of a kernel, mislead it. It then fits the matrix badly, which no choice of units causes.
     """
-    rows, columns, misfit = geometric(qp.C, np.array([qp.q, np.sqrt(abs(qp.P.diagonal()))]))
+    curvatures = abs(qp.P.diagonal())
+    rows, columns, misfit = geometric(qp.C, np.array([qp.q, np.sqrt(curvatures)]))
     if misfit <= _LARGEST_MISFIT:
-        yield Equilibration(qp, rows, columns)
-    yield Equilibration(qp, np.ones(len(rows)), np.ones(len(columns)))
+        yield Equilibration(qp, curvatures, rows, columns)
+    yield Equilibration(qp, curvatures, np.ones(len(rows)), np.ones(len(columns)))
     if misfit > _LARGEST_MISFIT:
-        yield Equilibration(qp, rows, columns)
+        yield Equilibration(qp, curvatures, rows, columns)
 
 
-def _finite_bounds(qp: QP) -> Array:
-    """Mark, in a row for each variable, its finite lower and upper bound. A fixed variable has neither."""
-    return (np.array([qp.lb > -np.inf, qp.ub < np.inf]) & (qp.lb < qp.ub)).T
+def _side_limits(qp: QP) -> Array:
+    """Return the limits of −x ≤ −lb and x ≤ ub, those of variable j at 2j and 2j + 1."""
+    return np.array([-qp.lb, qp.ub]).ravel("F")
+
+
+def _finite_sides(qp: QP) -> Array:
+    """Return the positions of the finite ones among those limits. A fixed variable has none."""
+    return ((_side_limits(qp) < np.inf) & (qp.lb < qp.ub).repeat(2)).nonzero()[0]
 
 
 @dataclass(kw_only=True, slots=True)
@@ -155,7 +158,8 @@ class Scaled:
         x, y = self.x(v), v[n : n + m] * self.rows / self.cost * (qp.d < np.inf)
         z_box = np.bincount(blocks.index, blocks.sign * v[n + m :], n) / (self.columns * self.cost)
         if self.fixed is not None:
-            z_box = np.where(qp.lb < qp.ub, z_box, -(qp.P @ x + qp.q + qp.C.T @ y))
+            sums = products(rows_of(qp.P), rows_of(qp.C), np.concatenate([x, y]))
+            z_box = np.where(qp.lb < qp.ub, z_box, -(sums[:n] + qp.q + sums[n : 2 * n]))
         return Point(x=x, y=y, z_box=z_box)
 
     def scaled_point(self, point: Point) -> Array:
