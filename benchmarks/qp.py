@@ -1,12 +1,14 @@
 """`solve_qp` beside PIQP and Clarabel. Every answer is judged by its own residuals."""
 
 import time
+from functools import partial
 
 import numpy as np
 import qpsolvers
 import scipy.io
 import scipy.sparse as sp
 from common import DATA, geometric_mean, header, main, race, ratio, row, seconds
+from piqp import DenseSolver, SparseSolver
 
 import regsolve as rs
 
@@ -102,5 +104,58 @@ def dense():
         row(name, seconds(ours), *(ratio(t / ours) for t in others))
 
 
+def frontier(rng, n=300):
+    """Portfolios of growing appetite for risk, under a factor model."""
+    loadings, returns = rng.standard_normal((n, 8)), rng.random(n)
+    P = loadings @ loadings.T / 8 + np.diag(rng.uniform(0.1, 1, n))
+    qp = {"P": P, "q": -returns, "A": np.ones((1, n)), "b": np.ones(1), "lb": np.zeros(n), "ub": np.full(n, 0.05)}
+    return qp, [{"q": -appetite * returns} for appetite in np.geomspace(0.02, 2, 100)]
+
+
+def control(rng, states=10, inputs=3, horizon=25):
+    """Model-predictive control with saturating inputs, from a state that drifts."""
+    dynamics, gains = (
+        0.98 * np.linalg.qr(rng.standard_normal((states, states)))[0],
+        rng.standard_normal((states, inputs)),
+    )
+    A = sp.hstack(
+        [sp.eye(states * horizon) - sp.kron(sp.eye(horizon, k=-1), dynamics), sp.kron(sp.eye(horizon), -gains)]
+    )
+    limit = np.repeat([np.inf, 1], [states * horizon, inputs * horizon])
+    path = 5 * rng.standard_normal(states) + 0.1 * rng.standard_normal((100, states)).cumsum(axis=0)
+    changes = [{"b": np.r_[dynamics @ state, np.zeros(states * (horizon - 1))]} for state in path]
+    qp = {"P": sp.eye(len(limit), format="csc"), "q": np.zeros(len(limit)), "A": A.tocsc(), "lb": -limit, "ub": limit}
+    return qp | changes[0], changes
+
+
+def prepared(qp, changes):
+    program = rs.prepare_qp(**qp)
+    return [program.solve(**change).x for change in changes]
+
+
+def cold(qp, changes):
+    return [rs.solve_qp(**qp | change).x for change in changes]
+
+
+def piqp_updated(qp, changes):
+    solver, store = (SparseSolver(), sp.csc_matrix) if sp.issparse(qp["P"]) else (DenseSolver(), np.asfortranarray)
+    solver.setup(store(qp["P"]), qp["q"], store(qp["A"]), qp["b"], x_l=qp["lb"], x_u=qp["ub"])
+    found = []
+    for change in changes:
+        solver.update(**{"c" if name == "q" else name: vector for name, vector in change.items()})
+        solver.solve()
+        found.append(solver.result.x.copy())
+    return found
+
+
+def sequences():
+    header("100 programs", "`prepare_qp`", "`solve_qp` each time", "PIQP's update and solve")
+    for make in (frontier, control):
+        sequence = make(np.random.default_rng(1))
+        (ours, *others), found = race(*(partial(way, *sequence) for way in (prepared, cold, piqp_updated)), rounds=3)
+        assert all(np.allclose(found[0], other, atol=1e-3) for other in found[1:])
+        row(make.__name__, seconds(ours), *(ratio(t / ours) for t in others))
+
+
 if __name__ == "__main__":
-    main(dense, maros_meszaros)
+    main(dense, sequences, maros_meszaros)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
-from regsolve.adapters._cvxpy import cvxpy_solver
+from regsolve import cvxpy_solver
 
 cp = pytest.importorskip("cvxpy")
 

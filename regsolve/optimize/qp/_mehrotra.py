@@ -33,6 +33,9 @@ _ROUNDING = 10 * EPS
 _SOLVES_PER_RECENTRING, _MAX_RECENTRINGS = 6, 4
 #: Such a corrector aims at steps longer by the first amount, and is kept if together they gain the second.
 _HOPED_GAIN, _LEAST_GAIN = 0.2, 0.01
+#: Until the error is under the second, s'z is not aimed under the first share of the duality gap. The gap also holds the
+#: residuals, and once s'z has run far ahead of them, no step that reduces them stays inside for long.
+_SHARE_OF_GAP, _NEARLY_SOLVED = 0.01, 1e-8
 #: Multipliers, or an x, this far beyond their expected size suggest that there is no solution.
 _DIVERGED = 1e6
 
@@ -109,7 +112,8 @@ def iterates(problem: Scaled, solver: KKTSolver) -> Iterator[State]:
         yield state
 
         good_enough = _ACCURACY * dual + _ROUNDING * sizes.gradient, _ACCURACY * primal + _ROUNDING * sizes.x
-        if (found := _accurate_direction(solver, r, s, v[first:], rho, delta, good_enough)) is None:
+        least_aim = _least_aim(problem, state)
+        if (found := _accurate_direction(solver, r, s, v[first:], rho, delta, good_enough, least_aim)) is None:
             return
         dv, ds = found
         lengths = _step_lengths(s, v[first:], ds, dv[first:])
@@ -122,13 +126,27 @@ def iterates(problem: Scaled, solver: KKTSolver) -> Iterator[State]:
         delta.adapt(max(y_step / sizes.x, y_along / sizes.objective), max(primal / sizes.x, gap))
 
 
+def _least_aim(problem: Scaled, state: State) -> float:
+    """Return the least μ, in scaled units, that the next step may aim at."""
+    if state.error <= _NEARLY_SOLVED:
+        return 0.0
+    return min(_SHARE_OF_GAP * state.gap, state.complementarity) * problem.cost / max(len(state.s), 1)
+
+
 def _accurate_direction(
-    solver: KKTSolver, r: Array, s: Array, z: Array, rho: _Proximal, delta: _Proximal, good_enough: tuple[float, float]
+    solver: KKTSolver,
+    r: Array,
+    s: Array,
+    z: Array,
+    rho: _Proximal,
+    delta: _Proximal,
+    good_enough: tuple[float, float],
+    least_aim: float,
 ) -> tuple[Array, Array] | None:
     """Factor, solve and refine. While the step is useless, raise the precision and then the proximal weights."""
     while True:
         if solver.factor(s, z, rho.weight, delta.weight):
-            dv, ds, error = solver.refined(r, _direction(solver, r, s, z), good_enough)
+            dv, ds, error = solver.refined(r, _direction(solver, r, s, z, least_aim), good_enough)
             if error * _ACCURACY < 1:
                 if error > 1:
                     solver.raise_precision()
@@ -141,11 +159,13 @@ def _accurate_direction(
             proximal.strengthen(factor)
 
 
-def _direction(solver: KKTSolver, r: Array, s: Array, z: Array) -> tuple[Array, Array]:
+def _direction(solver: KKTSolver, r: Array, s: Array, z: Array, least_aim: float) -> tuple[Array, Array]:
     """Predict, correct, and where solves are cheap beside the factorization, recentre while that lengthens the step."""
     first = len(r) - len(s)
     dv, ds = solver.solve(r, -s * z)
     r_s, target = kernels.corrector(s, z, ds, dv[first:])
+    if target < least_aim:
+        r_s, target = r_s + (least_aim - target), least_aim
     dv, ds = solver.solve(r, r_s)
     for _ in range(min(int(solver.solves_per_factor / _SOLVES_PER_RECENTRING), _MAX_RECENTRINGS)):
         primal, dual = _to_boundary(s, z, ds, dv[first:])

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
 import regsolve as rs
-from regsolve.optimize.qp._prepare_qp import prepare_qp
 
 
 def simplex_projection(c):
@@ -23,7 +22,7 @@ def simplex_projection(c):
 @pytest.mark.parametrize("kkt", ["auto", "lu", "ldl", "cholesky", "sparse"])
 def test_a_drifting_sequence_needs_no_interior_point_iterations(rng, kkt):
     c = rng.standard_normal(40) / 5
-    program = prepare_qp(np.eye(40), -c, A=np.ones(40), b=1, lb=0, kkt=kkt)
+    program = rs.prepare_qp(np.eye(40), -c, A=np.ones(40), b=1, lb=0, kkt=kkt)
     assert program.solve().nit > 0
     supports = set()
     for _ in range(20):
@@ -38,7 +37,7 @@ def test_a_drifting_sequence_needs_no_interior_point_iterations(rng, kkt):
 @given(st.integers(0, 10**6), st.sampled_from([0, 5]))
 def test_any_change_of_any_vector_agrees_with_a_cold_solve(make, seed, units):
     qp, _, _, cost = make["optimal"](seed, units)
-    rng, program = np.random.default_rng(seed), prepare_qp(**qp)
+    rng, program = np.random.default_rng(seed), rs.prepare_qp(**qp)
     for size in (0, 1e-3, 0.1, 3, 0):
         names = rng.choice(["q", "h", "b", "lb", "ub"], 2)
         change = {name: qp[name] * (1 + size * rng.standard_normal(len(qp[name]))).clip(0.01) for name in names}
@@ -49,13 +48,13 @@ def test_any_change_of_any_vector_agrees_with_a_cold_solve(make, seed, units):
 
 def test_the_units_may_change_from_step_to_step(rng):
     M, d = rng.standard_normal((30, 20)), rng.standard_normal((5, 30))
-    program = prepare_qp(M.T @ M, np.zeros(20), lb=0)
+    program = rs.prepare_qp(M.T @ M, np.zeros(20), lb=0)
     for size, data in zip([1, 1e-20, 1e-40, 1e30, 1], d, strict=True):
         assert_allclose(program.solve(q=-size * data @ M).x / size, nnls(M, data)[0], atol=1e-12)
 
 
 def test_a_step_without_a_solution_does_not_spoil_the_next():
-    program = prepare_qp(None, [1, 2], G=[[-1, -1]], h=[-1], lb=0, ub=2)
+    program = rs.prepare_qp(None, [1, 2], G=[[-1, -1]], h=[-1], lb=0, ub=2)
     assert_allclose(program.solve().x, [1, 0])
     for change, status in [
         ({"h": [-5]}, "infeasible"),
@@ -69,7 +68,7 @@ def test_a_step_without_a_solution_does_not_spoil_the_next():
 
 
 def test_bounds_and_rows_may_come_and_go():
-    program = prepare_qp(np.eye(2), [-3, -3], G=[[1, 1]], h=[2])
+    program = rs.prepare_qp(np.eye(2), [-3, -3], G=[[1, 1]], h=[2])
     for change, x in [
         ({}, [1, 1]),
         ({"h": [np.inf]}, [3, 3]),
@@ -84,7 +83,7 @@ def test_bounds_and_rows_may_come_and_go():
 @pytest.mark.parametrize("store", [np.array, sp.csr_array])
 def test_later_changes_to_inputs_and_results_have_no_effect(store):
     P, q, lb = store(np.eye(300)), -np.ones(300), np.zeros(300)
-    program = prepare_qp(P, q, lb=lb)
+    program = rs.prepare_qp(P, q, lb=lb)
     for array in (P.data if sp.issparse(P) else P, q, lb):
         array *= 7
     program.solve().x[:] = np.nan
@@ -96,7 +95,7 @@ def test_later_changes_to_inputs_and_results_have_no_effect(store):
 def test_vectors_are_matched_by_label():
     assets = ["gold", "bonds"]
     G = pd.DataFrame([[1, 0], [0, 1]], ["gold cap", "bond cap"], assets)
-    program = prepare_qp(pd.DataFrame(np.eye(2), assets, assets), [0, 0], G, [9, 9], lb=0)
+    program = rs.prepare_qp(pd.DataFrame(np.eye(2), assets, assets), [0, 0], G, [9, 9], lb=0)
     result = program.solve(q=pd.Series({"bonds": -1, "gold": -5}), h=pd.Series({"bond cap": 9, "gold cap": 2}))
     assert result.x.to_dict() == pytest.approx({"gold": 2, "bonds": 1})
     assert set(program.solve(h=[9, -1]).certificate.conflict) == {"bond cap", "bonds >= 0"}
@@ -106,9 +105,9 @@ def test_vectors_are_matched_by_label():
 
 def test_options_hold_for_each_solve(rng):
     G, q = rng.standard_normal((40, 20)), rng.standard_normal(20)
-    limited = prepare_qp(np.eye(20), q, G, np.ones(40), max_iter=1)
+    limited = rs.prepare_qp(np.eye(20), q, G, np.ones(40), max_iter=1)
     assert [(r.status, r.nit) for r in (limited.solve(), limited.solve())] == [("iteration_limit", 1)] * 2
-    watched = prepare_qp(np.eye(20), q, G, np.ones(40), condition=True)
+    watched = rs.prepare_qp(np.eye(20), q, G, np.ones(40), condition=True)
     assert all(watched.solve().history.condition.min() > 1 for _ in range(2))
 
 
@@ -122,7 +121,7 @@ def test_options_hold_for_each_solve(rng):
     ],
 )
 def test_bad_vectors_are_refused_and_change_nothing(change, message):
-    program = prepare_qp(np.eye(2), [-3, -3], G=[[1, 1]], h=[2])
+    program = rs.prepare_qp(np.eye(2), [-3, -3], G=[[1, 1]], h=[2])
     with pytest.raises(ValueError, match=message):
         program.solve(**change)
     assert_allclose(program.solve().x, [1, 1])
@@ -131,4 +130,4 @@ def test_bad_vectors_are_refused_and_change_nothing(change, message):
 @pytest.mark.parametrize(("options", "message"), [({"P": -np.eye(2)}, "semidefinite"), ({"rtol": 0}, "positive")])
 def test_bad_programs_are_refused_at_once(options, message):
     with pytest.raises(ValueError, match=message):
-        prepare_qp(**{"P": np.eye(2), "q": [0, 0]} | options)
+        rs.prepare_qp(**{"P": np.eye(2), "q": [0, 0]} | options)

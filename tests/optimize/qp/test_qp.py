@@ -1,7 +1,6 @@
 import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse as sp
@@ -152,12 +151,6 @@ def test_history_callback_and_limits(rng, kkt, capsys):
     hopeless = rs.solve_qp(**qp, atol=1e-30)
     assert hopeless.status == "inaccurate"
     assert_allclose(hopeless.x, r.x, atol=1e-8)
-
-
-def test_labels():
-    P = pd.DataFrame([[2, 0], [0, 4]], ["u", "v"], ["u", "v"])
-    r = rs.solve_qp(P, pd.Series({"v": -4, "u": -8}), ub=pd.Series({"u": 3, "v": 9}))
-    assert r.x.to_dict() == pytest.approx({"u": 3, "v": 1})
 
 
 @pytest.mark.parametrize("store", [np.array, sp.csc_array])

@@ -1,0 +1,100 @@
+"""Programs on which it is easy to claim too much, or too little."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from scipy.optimize import nnls
+
+import regsolve as rs
+
+POINTS = np.linspace(0, 1, 300)[:, None]
+BASES = {
+    "powers": POINTS ** np.arange(16),
+    "more powers": POINTS ** np.arange(24),
+    "bumps": np.exp(-(((POINTS - np.linspace(0, 1, 20)) / 0.05) ** 2)),
+    "decays": np.exp(-POINTS * np.geomspace(0.1, 500, 20)),
+}
+
+
+@pytest.mark.parametrize("units", [0, 4])
+@pytest.mark.parametrize("basis", BASES)
+def test_a_function_held_above_a_curve_although_entries_are_tiny(rng, basis, units):
+    V, curve = BASES[basis], 1 / (1 + (POINTS.ravel() - 0.4) ** 2)
+    # The shortest x with Vx ≥ curve follows from a non-negative least-squares problem (Lawson and Hanson).
+    E, f = np.vstack([V.T, curve]), np.eye(V.shape[1] + 1)[-1]
+    residual = E @ nnls(E, f, maxiter=10**5)[0] - f
+    shortest = -residual[:-1] / residual[-1]
+    d, e = (10 ** rng.uniform(-units, units, k) for k in V.shape[::-1])
+    result = rs.solve_qp(np.diag(d**2), 0 * d, -V * np.outer(e, d), -curve * e)
+    assert result.success
+    assert result.fun == pytest.approx(shortest @ shortest / 2, rel=1e-6)
+    assert (V @ (result.x * d) - curve).min() > -1e-7
+
+
+def test_rounding_does_not_excuse_a_large_gap():
+    X, label = pytest.importorskip("sklearn.datasets").load_breast_cancer(return_X_y=True)
+    y = 2.0 * label - 1
+    result = rs.solve_qp(np.outer(y, y) * (X @ X.T), -np.ones(len(y)), A=y, b=0, lb=0, kkt="cholesky", max_iter=80)
+    assert not result.success or result.gap < 1e-5 * abs(result.fun)
+
+
+def test_each_equality_holds_beside_its_own_terms(data):
+    lp = rs.read_mps(data / "netlib_hard/optimal/pilotnov.mps.gz")
+    result = lp.solve()
+    assert result.fun == pytest.approx(-4497.2761882, rel=1e-7)
+    assert np.all(abs(lp.A @ result.x - lp.b) <= 1e-8 * (abs(lp.A) @ abs(result.x) + abs(lp.b) + 100))
+
+
+def test_certificates_that_need_polishing(data):
+    """The weights that prove a program infeasible are also a ray of its dual."""
+    lp = rs.read_mps(data / "netlib_hard/infeasible/ex72a.mps")
+    assert (lp.G, np.isinf(lp.ub).all()) == (None, True)
+    proof = lp.solve().certificate
+    assert_allclose(lp.A.T @ proof.y - proof.z_lower, 0, atol=1e-11 * abs(proof.y).max())
+    assert lp.b @ proof.y - lp.lb @ proof.z_lower == pytest.approx(-1)
+
+    cost = lp.b - lp.A @ lp.lb
+    dual = rs.solve_qp(None, cost, G=-lp.A.T, h=np.zeros(len(lp.q)))
+    assert dual.status == "unbounded"
+    assert (lp.A.T @ dual.certificate.ray).min() > -1e-11
+    assert cost @ dual.certificate.ray < -1e-3
+
+
+@pytest.fixture
+def covariance(rng):
+    """That of 100 assets over 30 days, which is singular."""
+    return np.cov(0.01 * (rng.standard_normal((30, 100)) + rng.standard_normal((30, 1))).T)
+
+
+@pytest.mark.parametrize("store", [np.array, sp.csr_array])
+@pytest.mark.parametrize("digits", ["%.8f", "%.6f", "%.3g"])
+def test_a_covariance_rounded_for_print(covariance, digits, store):
+    budget = {"q": np.zeros(100), "A": np.ones(100), "b": 1, "lb": 0}
+    with pytest.warns(rs.RegsolveWarning, match="as if its entries were rounded"):
+        result = rs.solve_qp(store(np.char.mod(digits, covariance).astype(float)), **budget)
+    assert (result.status, len(result.warnings)) == ("optimal", 1)
+    assert result.fun == pytest.approx(rs.solve_qp(covariance, **budget).fun, rel=5e-3)
+
+
+@pytest.mark.parametrize("solve", [rs.solve_qp, lambda *parts, **named: rs.prepare_qp(*parts, **named).solve()])
+def test_rounding_that_leaves_no_minimum_is_made_good_and_reported(covariance, solve):
+    with pytest.warns(rs.RegsolveWarning) as caught:
+        result = solve(covariance.round(8), np.zeros(100), A=np.ones(100), b=1)
+    assert result.warnings == tuple(str(warning.message) for warning in caught)
+    assert "diagonal raised" in result.warnings[1]
+    assert result.success
+    assert result.x @ covariance @ result.x < 1e-4 * covariance.max()
+
+
+def test_an_indefinite_matrix_with_all_its_digits_is_not_excused(covariance):
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        rs.solve_qp(covariance - 1e-7 * np.eye(100), np.zeros(100), lb=0)
+
+
+def test_the_first_run_converges_quickly_without_any_fallback(rng):
+    G, A, inside = (rng.standard_normal(shape) for shape in ((120, 60), (6, 60), 60))
+    result = rs.solve_qp(None, -rng.random(120) @ G, G, G @ inside + 1, A, A @ inside)
+    assert (result.status, result.method) == ("optimal", "cholesky")
+    assert result.nit <= 11
+    assert max(result.primal_residual, result.dual_residual) < 1e-11  # Only the polish is this accurate.
