@@ -60,17 +60,17 @@ class Monitor:
             raise TypeError(f"callback must be a function of the iterate, not {callback!r:.40}")
         limitless = time_limit is None or time_limit == float("inf")
         return cls(
-            checks.scalar("rtol", rtol, positive=True),
-            None if atol is None else checks.scalar("atol", atol, positive=True),
-            checks.count("max_iter", max_iter),
-            float("inf") if limitless else time.monotonic() + checks.scalar("time_limit", time_limit),
-            callback,
-            bool(progress),
+            rtol=checks.scalar("rtol", rtol, positive=True),
+            atol=None if atol is None else checks.scalar("atol", atol, positive=True),
+            max_iter=checks.count("max_iter", max_iter),
+            deadline=float("inf") if limitless else time.monotonic() + checks.scalar("time_limit", time_limit),
+            callback=callback,
+            progress=bool(progress),
         )
 
-    def helper(self, rtol: float) -> "Monitor":
-        """A silent monitor for an auxiliary problem, under the same deadline."""
-        return Monitor(rtol, deadline=self.deadline)
+    def helper(self, rtol: float, max_iter: int = MAX_ITER) -> "Monitor":
+        """Return a silent monitor for an auxiliary problem, under the same deadline."""
+        return Monitor(rtol, max_iter=max_iter, deadline=self.deadline)
 
     def record(self, point: Callable[[], Array], **row: Any) -> None:
         """Add a row to the history. `point` gives x, if the callback needs it."""
@@ -88,7 +88,7 @@ class Monitor:
                 self.stopped = True
 
     def limit(self) -> tuple[Status, str] | None:
-        """The status and message to end with, if a limit has been reached."""
+        """Return the status and message to end with, if a limit has been reached."""
         if self.stopped:
             return Status.iteration_limit, f"stopped by the callback after {self.nit} iterations"
         if self.nit >= self.max_iter:

@@ -29,8 +29,11 @@ _LEAST_DESCENT = 2e-7
 _NEGLIGIBLE = 1e-9
 #: A polish takes the entries and the sums under each of these shares in turn to be zero.
 _POLISH_THRESHOLDS = (1e-9, 1e-7, 1e-5)
+#: The iterations allowed for a linear program, and for a projection, which has equalities alone.
+_LP_ITERATIONS, _PROJECTION_ITERATIONS = 100, 8
 
-Solver = Callable[[QP], Point]
+#: Solves a program in at most so many iterations, and returns the best point.
+Solver = Callable[[QP, int], Point]
 
 
 def crossed_bounds(qp: QP) -> Certificate | None:
@@ -67,7 +70,7 @@ def _least_violation(problem: Scaled, solve: Solver) -> tuple[Array, Array]:
     relaxed = QP.stacked(
         None, np.r_[np.zeros(n), 1], G, np.r_[d, -d[:p]], G[:0], d[:0], np.r_[lb, 0], np.r_[ub, np.inf]
     )
-    found = solve(relaxed)
+    found = solve(relaxed, _LP_ITERATIONS)
     weights = found.y[:m].copy()
     weights[:p] -= found.y[m:]
     return problem.x(found.x), weights
@@ -120,7 +123,8 @@ def _descent_directions(problem: Scaled, solve: Solver) -> Iterator[Array]:
     G, A = C[p:][np.isfinite(qp.d[p:])], sp.vstack([C[:p], as_csr(problem.blocks.P)], format="csr")
     A = A[np.diff(A.indptr) > 0]
     lb, ub = -1.0 * np.isinf(qp.lb), 1.0 * np.isinf(qp.ub)
-    direction = solve(QP.stacked(None, problem.q, G, np.zeros(G.shape[0]), A, np.zeros(A.shape[0]), lb, ub)).x
+    cone = QP.stacked(None, problem.q, G, np.zeros(G.shape[0]), A, np.zeros(A.shape[0]), lb, ub)
+    direction = solve(cone, _LP_ITERATIONS).x
     if abs(direction).max() < 0.5:  # A ray, if there is one, reaches the box.
         return
     yield _cleaned(direction)
@@ -152,7 +156,7 @@ def _projected(values: Array, M: Matrix, solve: Solver) -> Array:
     if M.shape[0]:
         free = np.full(k, np.inf)
         program = QP.stacked(as_csr(sp.eye(k)), np.zeros(k), M[:0], np.zeros(0), M, -(M @ values[support]), -free, free)
-        projected[support] += solve(program).x
+        projected[support] += solve(program, _PROJECTION_ITERATIONS).x
     return _cleaned(projected, _CANCELLED)
 
 

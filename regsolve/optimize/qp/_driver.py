@@ -151,8 +151,8 @@ class Search:
         x, certificate = _certificates.diagnose(problem, self._solve_auxiliary, self.monitor.rtol)
         return None if certificate is None else self.best.without_solution(x, certificate, self._method)
 
-    def _solve_auxiliary(self, program: QP) -> Point:
-        result = solve_convex(program, self.monitor.helper(_CERTIFICATE_RTOL), diagnose=False)
+    def _solve_auxiliary(self, program: QP, max_iter: int) -> Point:
+        result = solve_convex(program, self.monitor.helper(_CERTIFICATE_RTOL, max_iter), diagnose=False)
         return Point(x=result.x, y=np.r_[result.y, result.z], z_box=result.z_box)
 
     def _ended(self, status: Status, message: str) -> Result:

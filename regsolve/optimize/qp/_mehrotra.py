@@ -33,8 +33,8 @@ _ROUNDING = 10 * EPS
 _SOLVES_PER_RECENTRING, _MAX_RECENTRINGS = 6, 4
 #: Such a corrector aims at steps longer by the first amount, and is kept if together they gain the second.
 _HOPED_GAIN, _LEAST_GAIN = 0.2, 0.01
-#: Until the error is under the second, s'z is not aimed under the first share of the duality gap. The gap also holds the
-#: residuals, and once s'z has run far ahead of them, no step that reduces them stays inside for long.
+#: While the error exceeds the second, s'z is not aimed under the first share of the duality gap. The gap also holds
+#: the residuals, and once s'z has run far ahead of them, every step that would reduce them is cut short.
 _SHARE_OF_GAP, _NEARLY_SOLVED = 0.01, 1e-8
 #: Multipliers, or an x, this far beyond their expected size suggest that there is no solution.
 _DIVERGED = 1e6
