@@ -186,13 +186,11 @@ def _are_pairs(bounds: Any, n: int, pairs_first: bool) -> bool:
     could_be = len(bounds) == n and all(np.ndim(pair) == 1 and len(pair) == 2 for pair in bounds)
     if n != 2 or not could_be:
         return could_be
-    if any(map(checks.is_pandas, bounds)):
-        return False
     (a, b), (c, d) = bounds
     is_tuple, holds_tuples = isinstance(bounds, tuple), isinstance(bounds[0], tuple)
     if holds_tuples and not is_tuple:
         return True
-    holds_arrays = any(isinstance(side, np.ndarray) for side in bounds)
+    holds_arrays = any(isinstance(side, np.ndarray) or checks.is_pandas(side) for side in bounds)
     if is_tuple and (holds_arrays or not (holds_tuples or pairs_first)):
         return False
 

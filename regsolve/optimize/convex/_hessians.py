@@ -100,8 +100,9 @@ class _QuasiNewton(Hessian, ABC):
         return total * self._model
 
     def renew(self) -> bool:
-        self._must_measure = self._has_failed
-        return self._must_measure
+        was_in_doubt, self._has_failed = self._has_failed, False
+        self._must_measure |= was_in_doubt
+        return was_in_doubt
 
     def _carry_to(self, new: _Sample) -> bool:
         """Bring the model to a new point, or return False if it is time to measure it instead."""

@@ -74,6 +74,14 @@ class Equalities:
         (U, s, Vh), _, scale = self._factors
         return U @ (Vh @ gradient / s) / scale
 
+    def without_drift(self, y: Array) -> Array:
+        """Remove from y what dependent rows cancel, which would inflate the terms that residuals are measured against.
+
+        That takes the SVD, so a sparse A is left alone.
+        """
+        is_dependent = isinstance(self.A, np.ndarray) and len(y) > 1 and len(self.rows) < len(y)
+        return self.multipliers(y @ self.A) if is_dependent else y
+
 
 def unit_diagonal(diagonal: Array, flat: float) -> Array:
     """Return the scaling d that gives d·H·d a unit diagonal. A variable without curvature is given `flat`."""

@@ -11,7 +11,7 @@ short damps the next ones, as in the method of Levenberg and Marquardt.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,10 +30,10 @@ _TO_BOUNDARY = 0.995
 _PENALTY = 1.2
 #: A constraint that is violated or nearly so starts with the slack it would have this share of x's size further in.
 _FIRST_SLACK = 0.1
-#: z·s is kept within this factor of μ.
-_SPREAD = 1e6
-#: No z·s may exceed this many times μ.
-_GROWTH = 3.0
+#: Each z·s is kept within the first factor of the μ aimed at, and under the second multiple of the last μ.
+_SPREAD, _GROWTH = 1e6, 3.0
+#: Multipliers that have grown by this factor will soon overflow. The program is probably infeasible.
+_DIVERGED = 1e60
 #: The gap aimed at is at least these shares of what Newton's method has still to gain, and of the gap that is allowed.
 _SHARE_OF_GAIN, _SHARE_OF_ALLOWED = 0.1, 0.01
 #: ν is at least this share of the old multiplier, however small the new one is.
@@ -62,15 +62,16 @@ class _Iterate:
 def primal_dual(
     start: Point, equalities: Equalities, monitor: Monitor, *, proximal: bool = False
 ) -> Iterator[Candidate]:
-    """Yield the start and each iterate, until no step lowers the merit function.
+    """Yield the start and each iterate, until no step lowers the merit function or the multipliers diverge.
 
     If `proximal`, a proximal term that fades with μ keeps x from wandering where the objective is indifferent.
     """
     if equalities.reduce and (equalities.basis.size == 0 or sp.issparse(equalities.A)):
         equalities = Equalities(A=checks.densify("A", equalities.A), reduce=equalities.basis.size > 0)
     functions, iterate, is_new = start.program.functions, _start(start), True
-    while True:
-        point, y, z, s = iterate.point, iterate.y, iterate.z, iterate.s
+    highest = _DIVERGED * iterate.z.max(initial=1.0)
+    while iterate.z.max(initial=0) < highest:
+        point, y, z, s = iterate.point, equalities.without_drift(iterate.y), iterate.z, iterate.s
         H = point.hessian(z)
         model = _with_diagonal_added(H, iterate.damping + (s @ z / point.length**2 if proximal else 0.0))
         solve = newton_system(point, model, y, z, s, equalities)
@@ -85,7 +86,7 @@ def primal_dual(
         if solve is None or affine is None:
             return
 
-        following = _advance(iterate, candidate, H, solve, affine, gain)
+        following = _advance(replace(iterate, y=y), candidate, H, solve, affine, gain)
         if following is None and not functions.renew_hessian():
             return
         iterate, is_new = following or iterate, following is not None
@@ -152,7 +153,6 @@ def _search(
     nu, nu_y = _PENALTY * np.maximum(abs(z + step.dz), _LEAST_PENALTY * z), _PENALTY * abs(y + step.dy)
     infeasibility = nu @ abs(point.c + s) + nu_y @ abs(point.equality_residual)
     slope = float(point.gradient @ step.dx - mu * np.sum(step.ds / s) - infeasibility)
-
     noise = merit_noise(point, nu, H)
 
     def slacks(trial: Point, length: float) -> Array:

@@ -109,8 +109,6 @@ def _optimal(best: Candidate) -> Ending:
 
 
 def _stalled(best: Candidate, first: Candidate, monitor: Monitor) -> Ending:
-    if best.is_solution and best.unfinished > 1:
-        return _optimal(best)
     if min(monitor.rtol, monitor.atol or 1.0) > _UNREACHABLE and (polished := polish(best, monitor)).error <= 1:
         return _optimal(polished)
     message = f"{STALLED}; the gap is {best.gap:.1e}{_hint(best, first)}"

@@ -458,3 +458,13 @@ def test_a_conflict_is_told_in_the_callers_words(budget):
     x0, limits = pd.Series({"gold": 0.0, "bonds": 0.0}), {"bounds": (None, 0.3), "constraints": {"budget": budget}}
     for r in (rs.minimize(EXP, x0, **limits), rs.find_feasible(x0=x0, **limits)):
         assert set(r.certificate.conflict) == {"budget", "gold <= 0.3", "bonds <= 0.3"}
+
+
+@pytest.mark.parametrize(("seed", "units"), [(119, 6), (170, 0), (1, 0), (2, 6)])
+def test_disjoint_balls_among_other_constraints(seed, units):
+    """With the first seed the multipliers diverge, and with the second the equalities are repeated."""
+    program, x, d = planted(seed, units)
+    away = np.random.default_rng(seed).normal(size=len(x))
+    for centre in (x, x + 2.1 * away / np.linalg.norm(away)):
+        program["constraints"].append(ball(centre, 1).function.affine(np.diag(d)) <= 1)
+    assert rs.minimize(**program).status == "infeasible"

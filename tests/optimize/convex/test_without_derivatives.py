@@ -162,3 +162,9 @@ def test_a_start_on_a_kink():
 def test_an_equality_in_single_precision():
     r = rs.minimize(lambda x: x @ x, np.ones(4), constraints={"type": "eq", "fun": lambda x: x.astype("f4").sum() - 1})
     assert_allclose(r.x, 0.25, rtol=1e-5)
+
+
+def test_phase_one_after_the_objectives_model_has_failed():
+    balls = [{"type": "ineq", "fun": lambda x, c: 1 - (x - c) @ (x - c), "args": (c,)} for c in (0, 1)]
+    r = rs.minimize(lambda x: np.exp(x).sum(), np.linspace(-2, 2, 20), jac=np.exp, constraints=balls)
+    assert r.status == "infeasible"
