@@ -116,6 +116,21 @@ def judge(
     )
 
 
+def hidden_gap(solution: Candidate, start: Point, rtol: float) -> float | None:
+    """Return what the dual residual may hide of the objective, if that is a large part of its fall from the start.
+
+    Where huge terms cancel in the gradient, a residual that is small beside them can still be worth much over the
+    distance that x has come. A fall that is itself only rounding says that the objective was flat on the way.
+    """
+    point, y, z = solution.point, solution.y, solution.z
+    residual = abs(point.gradient + y @ point.program.A + point.weighted_gradient(z)) - point.noise(z).gradient
+    distance, fall = abs(point.x - start.x), start.f - point.f
+    hidden = float(np.maximum(residual, 0) @ distance)
+    if hidden <= np.sqrt(rtol) * (abs(fall) + abs(point.f) + abs(point.gradient) @ distance):
+        return None
+    return hidden if fall > EPS * abs(point.x) @ (abs(point.hessian(z)) @ abs(point.x)) else None
+
+
 def _natural_lengths(point: Point, slopes: Array, curvatures: Array) -> Array:
     """Return the move of each variable that has the effect of all `sizes` together, but at most the size of x."""
     effect = slopes @ point.sizes + curvatures @ point.sizes**2

@@ -19,7 +19,7 @@ from regsolve.optimize._result import Certificate, Result, Status, conflict_mess
 from regsolve.optimize.convex._barrier import central_path, has_settled
 from regsolve.optimize.convex._feasibility import decide, linear_conflict
 from regsolve.optimize.convex._newton import Equalities
-from regsolve.optimize.convex._optimality import Candidate
+from regsolve.optimize.convex._optimality import Candidate, hidden_gap
 from regsolve.optimize.convex._phase_one import is_strictly_feasible
 from regsolve.optimize.convex._primal_dual import primal_dual
 from regsolve.optimize.convex._program import Point
@@ -132,9 +132,20 @@ class Stages:
             return replace(ending, status=Status.inaccurate, message=message)
         return replace(ending, message=f"{ending.message}; {message}")
 
+    def _unless_cancelled(self, ending: Ending) -> Ending:
+        """Withdraw a verdict of optimality that cancellation in the gradient leaves open."""
+        if ending.status is not Status.optimal or not len(ending.best.point.x):
+            return ending
+        if (gap := hidden_gap(ending.best, self.statement.start, self.monitor.rtol)) is None:
+            return ending
+        message = f"large terms cancel in the gradient, so the gap may be {gap:.1e}; centre and scale the data"
+        return Ending(
+            best=replace(ending.best, gap=max(gap, ending.best.gap)), status=Status.inaccurate, message=message
+        )
+
     def _result(self, ending: Ending, method: str, *warnings: str) -> Result:
         """Put an ending, and the centres in the history, into the caller's variables and order."""
-        ending = self._unless_kinked(ending)
+        ending = self._unless_cancelled(self._unless_kinked(ending))
         statement, best, lift = self.statement, ending.best, self.statement.functions.lift
         z, z_box = statement.multipliers(best.point, best.y, best.z)
         for row in self.monitor.log:

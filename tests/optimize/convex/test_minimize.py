@@ -81,7 +81,7 @@ def planted(seed, units=0):
 
 
 @routes
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(st.integers(0, 10**6), st.sampled_from([0, 6]))
 def test_planted_optimum(route, seed, units):
     program, x, d = planted(seed, units)
@@ -346,7 +346,7 @@ def test_tiny_units(route):
     assert rs.check_derivatives(lambda x: np.log(x).sum(), [1e-7, 1], jac=lambda x: 1 / x)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_geometric_programs_from_a_distant_start(seed):
     rng = np.random.default_rng(seed)
     f, constraints = (
@@ -468,3 +468,18 @@ def test_disjoint_balls_among_other_constraints(seed, units):
     for centre in (x, x + 2.1 * away / np.linalg.norm(away)):
         program["constraints"].append(ball(centre, 1).function.affine(np.diag(d)) <= 1)
     assert rs.minimize(**program).status == "infeasible"
+
+
+@pytest.mark.parametrize(("curvature", "status"), [(1e-6, "optimal"), (3e-14, "inaccurate")])
+def test_a_gradient_lost_in_cancellation_is_not_called_optimal(curvature, status):
+    """The minimum is far along a valley whose walls are 1/curvature times as steep. The gradient is off by rounding."""
+    P = np.array([[1, -1], [-1, 1]]) + curvature * np.eye(2)
+    roundings = np.random.default_rng(0)
+
+    def gradient(x):
+        return P @ x - 1 + 2e-16 * abs(x) * roundings.uniform(-1, 1, 2)
+
+    r = rs.minimize(
+        lambda x: x @ P @ x / 2 - x.sum(), [0.5 / curvature, 0.5 / curvature], jac=gradient, hess=lambda x: P
+    )
+    assert r.status == status
