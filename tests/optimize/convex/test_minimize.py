@@ -198,7 +198,8 @@ def test_multipliers_follow_the_callers_order(route):
 def test_the_history_of_the_barrier_method_is_the_central_path():
     r = pickle.loads(pickle.dumps(rs.minimize(Linear([1.0]), [0.5], bounds=(0, 1), method="barrier")))
     t = r.history.t.to_numpy()
-    assert len(t) > 4
+    assert r.success
+    assert_allclose(t[1:5] / t[:4], 20)
     assert_allclose(np.concatenate(r.history.x), 2 / (t + 2 + np.sqrt(t**2 + 4)), rtol=1e-4)
     assert_allclose(r.history.gap, 2 / t, rtol=1e-4)
     assert np.all(r.history.fun <= r.history.gap)
