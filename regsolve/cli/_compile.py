@@ -70,9 +70,11 @@ class _Compilations(event.Listener):
 
 def _inverse_problems() -> None:
     problem = gallery.laplace(40, noise=1e-3)
-    for options in ({}, {"smoothing": "auto"}, {"bounds": (0, np.inf)}):
+    for options in ({}, {"smoothing": "auto"}, {"smoothing": "steps"}, {"bounds": (0, np.inf)}):
         solve(problem.A, problem.b, **options).std  # noqa: B018 (error bars are computed on first use)
-    lstsq(problem.A[:, :3], problem.b)
+    rng = np.random.default_rng(0)
+    for rows, columns in ((10, 3), (20_000, 30)):  # A tall problem takes another route.
+        lstsq(rng.standard_normal((rows, columns)), rng.standard_normal(rows))
 
 
 def _quadratic_programs() -> None:

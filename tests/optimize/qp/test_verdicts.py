@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from scipy.optimize import nnls
 
 import regsolve as rs
 from regsolve.optimize.qp._arguments import validated
@@ -22,15 +21,13 @@ BASES = {
 @pytest.mark.parametrize("basis", BASES)
 def test_a_function_held_above_a_curve_although_entries_are_tiny(rng, basis, units):
     V, curve = BASES[basis], 1 / (1 + (POINTS.ravel() - 0.4) ** 2)
-    # The shortest x with Vx ≥ curve follows from a non-negative least-squares problem (Lawson and Hanson).
-    E, f = np.vstack([V.T, curve]), np.eye(V.shape[1] + 1)[-1]
-    residual = E @ nnls(E, f, maxiter=10**5)[0] - f
-    shortest = -residual[:-1] / residual[-1]
     d, e = (10 ** rng.uniform(-units, units, k) for k in V.shape[::-1])
     result = rs.solve_qp(np.diag(d**2), 0 * d, -V * np.outer(e, d), -curve * e)
     assert result.success
-    assert result.fun == pytest.approx(shortest @ shortest / 2, rel=1e-6)
-    assert (V @ (result.x * d) - curve).min() > -1e-7
+    # A feasible x is the shortest if some z ≥ 0 gives the dual function the same value.
+    x, z = result.x * d, np.maximum(result.z * e, 0)
+    assert (V @ x - curve).min() > -1e-7
+    assert x @ x / 2 == pytest.approx(curve @ z - (z @ V) @ (z @ V) / 2, rel=1e-6)
 
 
 def test_rounding_does_not_excuse_a_large_gap():
