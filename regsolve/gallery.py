@@ -1,6 +1,7 @@
 """Classic test problems: first-kind integral equations on n points, by the midpoint rule.
 
 Each is called as ``problem(n=100, *, noise=1e-3, seed=0)`` and returns a `Problem`. `PROBLEMS` holds them by name.
+`SPARSE_PROBLEMS` holds three more, each under the name of the sparse prior that suits it, and `tomography` is an image.
 
 Examples
 --------
@@ -14,12 +15,14 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import scipy.sparse as sp
 
 from regsolve import _checks as checks
-from regsolve._types import Array
+from regsolve._types import Array, Matrix
 
 __all__ = [
     "PROBLEMS",
+    "SPARSE_PROBLEMS",
     "Problem",
     "abel",
     "baart",
@@ -31,7 +34,11 @@ __all__ = [
     "heat",
     "laplace",
     "phillips",
+    "ramps",
     "shaw",
+    "spikes",
+    "steps",
+    "tomography",
     "wing",
 ]
 
@@ -41,7 +48,7 @@ class Problem:
     """``b = A @ x`` plus white noise of standard deviation `noise_std`; `x` is the true solution at the points `t`."""
 
     name: str
-    A: Array
+    A: Matrix
     b: Array
     x: Array
     t: Array
@@ -55,14 +62,20 @@ class _Maker(Protocol):
     def __call__(self, n: int = 100, *, noise: float = 1e-3, seed: int = 0) -> Problem: ...
 
 
-PROBLEMS: dict[str, _Maker] = {}
 _Equation = Callable[[Array, Array, float], tuple[Array, Array]]
+
+
+def _measured(name: str, A: Matrix, x: Array, t: Array, noise: float, seed: int) -> Problem:
+    clean = A @ x
+    noise_std = checks.scalar("noise", noise) * float(np.sqrt(np.mean(clean**2)))
+    b = clean + noise_std * np.random.default_rng(seed).standard_normal(len(clean))
+    return Problem(name, A, b, x, t, noise_std)
 
 
 def _on(start: float, end: float) -> Callable[[_Equation], _Maker]:
     """Make a problem of a function from the points (as a column s and a row t) and their spacing to A and x."""
 
-    def register(equation: _Equation) -> _Maker:
+    def decorate(equation: _Equation) -> _Maker:
         def make(n: int = 100, *, noise: float = 1e-3, seed: int = 0) -> Problem:
             h = (end - start) / checks.count("n", n, least=2)
             if n * n > checks.MAX_DENSE_ENTRIES:
@@ -70,18 +83,13 @@ def _on(start: float, end: float) -> Callable[[_Equation], _Maker]:
                     f"n={n} is too large for a dense test problem; the most is {int(checks.MAX_DENSE_ENTRIES**0.5)}"
                 )
             t = start + h * np.arange(0.5, n)
-            A, x = equation(t[:, None], t, h)
-            clean = A @ x
-            noise_std = checks.scalar("noise", noise) * float(np.sqrt(np.mean(clean**2)))
-            b = clean + noise_std * np.random.default_rng(seed).standard_normal(n)
-            return Problem(equation.__name__, A, b, x, t, noise_std)
+            return _measured(equation.__name__, *equation(t[:, None], t, h), t, noise, seed)
 
         make.__name__ = make.__qualname__ = equation.__name__
         make.__doc__ = f"{equation.__doc__} `noise` is relative to the root mean square of the clean data."
-        PROBLEMS[equation.__name__] = make
         return make
 
-    return register
+    return decorate
 
 
 def _peak(t: Array, centre: float, width: float) -> Array:
@@ -164,3 +172,73 @@ def foxgood(s: Array, t: Array, h: float) -> tuple[Array, Array]:
 def wing(s: Array, t: Array, h: float) -> tuple[Array, Array]:
     """Wing's equation, with the kernel t exp(−st²) and a discontinuous solution. Severely ill-posed."""
     return h * t * np.exp(-s * t**2), (abs(t - 0.5) < 1 / 6).astype(float)
+
+
+@_on(0, 1)
+def spikes(s: Array, t: Array, h: float) -> tuple[Array, Array]:
+    """Six spectral lines, two of them close, through a Lorentzian line shape. Severely ill-posed."""
+    x, width = np.zeros(len(t)), 0.02
+    np.add.at(x, (len(t) * np.array([0.11, 0.29, 0.52, 0.56, 0.74, 0.9])).astype(int), [0.7, 1, 0.5, 0.8, 0.2, 0.4])
+    return h * width / (np.pi * (width**2 + (s - t) ** 2)), x
+
+
+@_on(0, 1)
+def steps(s: Array, t: Array, h: float) -> tuple[Array, Array]:
+    """Six uniform layers, logged by a probe that averages over its surroundings. Moderately ill-posed."""
+    levels, reach = np.array([0.4, 1.0, 0.1, 0.6, 1.3, 0.7]), 0.04
+    return h * np.exp(-abs(s - t) / reach) / (2 * reach), levels[np.searchsorted([0.17, 0.36, 0.44, 0.63, 0.81], t)]
+
+
+@_on(0, 1)
+def ramps(s: Array, t: Array, h: float) -> tuple[Array, Array]:
+    """A piecewise linear input, from a sensor that follows it with a lag. Mildly ill-posed."""
+    x, lag = np.interp(t, [0, 0.15, 0.4, 0.55, 0.8, 1], [0.2, 0.2, 1, 1, 0, 0.3]), 0.1
+    return h * (t <= s) * np.exp(-abs(s - t) / lag) / lag, x
+
+
+def tomography(n: int = 32, *, noise: float = 1e-3, seed: int = 0) -> Problem:
+    """An image of n × n pixels, made of uniform shapes, from n parallel rays in each of n/2 directions.
+
+    A is sparse, and holds the length of each ray in each pixel. x is flat, and `t` has the two coordinates of each
+    pixel. `noise` is relative to the root mean square of the clean data.
+    """
+    if checks.count("n", n, least=2) ** 3 > checks.MAX_DENSE_ENTRIES:
+        raise ValueError(
+            f"n={n} is too large for the matrix of rays; the most is {int(np.cbrt(checks.MAX_DENSE_ENTRIES))}"
+        )
+    edges = np.linspace(-1, 1, n + 1)
+    centres = (edges[1:] + edges[:-1]) / 2
+    u, v = (axis.ravel() for axis in np.meshgrid(centres, centres, indexing="ij"))
+    x = 0.5 * (np.hypot(u / 0.9, v / 0.75) < 1) + 0.5 * (np.hypot(u + 0.35, v + 0.15) < 0.3)
+    x += 0.3 * (np.hypot(u + 0.05, v - 0.45) < 0.15) - 0.4 * ((abs(u - 0.4) < 0.2) & (abs(v) < 0.35))
+    angles = np.pi * (np.arange(n // 2) + 0.25) / (n // 2)  # No ray is parallel to an axis.
+    A = sp.csr_array(sp.vstack([_ray_lengths(angle, centres, edges) for angle in angles]))
+    return _measured("tomography", A, x, np.column_stack([u, v]), noise, seed)
+
+
+def _ray_lengths(angle: float, offsets: Array, edges: Array) -> Matrix:
+    """Cut each of some parallel rays where it crosses an edge of the pixels, and assign each piece by its middle."""
+    n, direction = len(edges) - 1, np.array([np.cos(angle), np.sin(angle)])[:, None, None]
+    starts = np.array([-np.sin(angle), np.cos(angle)])[:, None, None] * offsets[:, None]
+    cuts = np.sort(np.hstack((edges - starts) / direction), axis=1)
+    row, column = np.searchsorted(edges, starts + direction * (cuts[:, 1:] + cuts[:, :-1]) / 2) - 1
+    inside = (np.minimum(row, column) >= 0) & (np.maximum(row, column) < n)
+    pieces = np.diff(cuts, axis=1)[inside], (np.nonzero(inside)[0], (row * n + column)[inside])
+    return sp.csr_array(pieces, shape=(len(offsets), n * n))
+
+
+PROBLEMS: dict[str, _Maker] = {
+    "differentiation": differentiation,
+    "deriv2": deriv2,
+    "abel": abel,
+    "phillips": phillips,
+    "heat": heat,
+    "blur": blur,
+    "gravity": gravity,
+    "shaw": shaw,
+    "laplace": laplace,
+    "baart": baart,
+    "foxgood": foxgood,
+    "wing": wing,
+}
+SPARSE_PROBLEMS: dict[str, _Maker] = {"sparse": spikes, "steps": steps, "ramps": ramps}

@@ -29,3 +29,18 @@ def test_one_signature(name):
 def test_data_match_the_closed_form(name, exact):
     problem = gallery.PROBLEMS[name](600, noise=0)
     assert_allclose(problem.b, exact(problem.t), atol=1e-5)
+
+
+@pytest.mark.parametrize(("order", "kind", "count"), [(0, "sparse", 6), (1, "steps", 5), (2, "ramps", 8)])
+def test_the_sparse_problems_have_few_differences(order, kind, count):
+    problem = gallery.SPARSE_PROBLEMS[kind](200, noise=0)
+    assert np.count_nonzero(abs(np.diff(problem.x, order)) > 1e-12) == count
+    assert_allclose(problem.b, problem.A @ problem.x)
+
+
+def test_the_rays_of_tomography_measure_the_chords_of_a_disc():
+    problem = gallery.tomography(100)
+    disc, offsets = np.hypot(*problem.t.T) < 0.8, problem.t[:100, 1]
+    chords = 2 * np.sqrt(np.maximum(0.64 - offsets**2, 0))
+    assert problem.A.shape == (5000, 10_000)
+    assert np.abs((problem.A @ disc).reshape(50, 100) - chords).mean() < 0.01

@@ -2,7 +2,7 @@
 
 Most problems are smooth, and must not pay for sampling. So each candidate passes three stages, each dearer than the one
 before: forward selection, one search by a Gibbs chain, and for the best one alone the full sample. If that beats the
-Gaussian priors, it must still beat a few smooth peaks, which otherwise win in its place.
+Gaussian priors, it must still beat a few smooth peaks, which may otherwise win in its place.
 """
 
 from dataclasses import dataclass, replace
@@ -27,6 +27,9 @@ from regsolve.spectral._choose import FEW_ROWS
 #: A sparse prior must lead by this score on each right-hand side. A few spikes can mimic a smooth peak that the data
 #: barely resolve, and are then far more wrong than a smooth answer is for true spikes.
 _MARGIN = 6.0
+#: It must lead the smooth peaks by the first number. They replace the Gaussian winner only if they lead it by the
+#: second: up to there they were no more accurate.
+_MARGIN_OVER_PEAKS, _MARGIN_OF_PEAKS = 2.0, 40.0
 #: Forward selection ends once its score is this far behind its best.
 _PATIENCE = 20.0
 #: A search may save this share of the price of a greedy support, by putting fewer features in better places.
@@ -109,22 +112,46 @@ def with_sparse_priors_weighed(
     model, selection, live = problem.model, found.selection, np.flatnonzero(problem.data.B.any(axis=0))
     if is_matrix_free(model) or not fits_as_matrix(model) or is_complex(problem) or not live.size or selection is None:
         return found
-    contest = _Contest(problem=problem, scores=found.posterior.score(), live=live, start=start, progress=progress)
+    scores = _gaussian_scores(problem, found)
+    contest = _Contest(problem=problem, scores=scores, live=live, start=start, progress=progress)
     kinds = [Features.of(model.prior, order) for order in range(len(SPARSE_KINDS)) if _can_compete(problem, order)]
     candidates: list[_Candidate] = []
     for candidate in sorted(filter(None, map(contest.greedy, kinds)), key=lambda candidate: -candidate.lead):
         candidates.append(contest.searched(candidate, max([_MARGIN, *(other.lead for other in candidates)])))
     candidates.sort(key=lambda candidate: -candidate.lead)
-    if candidates:
-        candidates[0] = contest.sampled(candidates[0], _MARGIN)
-    if candidates and (goal := candidates[0].lead) > _MARGIN and (peaks := contest.greedy(Peaks.on(model.prior))):
-        candidates.append(contest.sampled(contest.searched(peaks, goal), goal))
+    if not candidates:
+        return found
+    best = candidates[0] = contest.sampled(candidates[0], _MARGIN)
 
-    decisive = [candidate for candidate in candidates if candidate.estimate and candidate.lead > _MARGIN]
-    winner = max(decisive, key=lambda candidate: candidate.lead, default=None)
-    for candidate in sorted(candidates, key=lambda candidate: candidate is winner):
-        selection = selection.with_candidate(candidate.name, candidate.lead * len(live), wins=candidate is winner)
-    return replace((winner and winner.estimate) or found, selection=selection)
+    # Each lead is counted from what it must exceed, so that the largest positive one wins.
+    hurdle, entries = _MARGIN, []
+    if best.lead > hurdle and (peaks := contest.greedy(Peaks.on(model.prior))):
+        goal = best.lead - _MARGIN_OVER_PEAKS
+        peaks = contest.sampled(contest.searched(peaks, goal), goal)
+        entries.append(replace(peaks, lead=peaks.lead - _MARGIN_OF_PEAKS))
+        if peaks.lead > goal:
+            hurdle = peaks.lead + _MARGIN_OVER_PEAKS
+    entries += [replace(candidate, lead=min(candidate.lead, best.lead) - hurdle) for candidate in candidates]
+    winner = max(entries, key=lambda entry: entry.lead)
+    if winner.lead > 0 and winner.estimate is not None:
+        found = winner.estimate
+    for entry in sorted(entries, key=lambda entry: entry.estimate is found):
+        selection = selection.with_candidate(entry.name, entry.lead * len(live), wins=entry.estimate is found)
+    return replace(found, selection=selection)
+
+
+def _gaussian_scores(problem: Problem, found: Estimate) -> Array:
+    """Return the winner's score. Constraints that move its lam are not held against it."""
+    scores = found.posterior.score()
+    if problem.region is None:
+        return scores
+    best: dict[int, Array] = {}
+    free = []
+    for fit, k in map(found.posterior.filtered, range(problem.sides)):
+        if id(fit) not in best:  # Right-hand sides may share a fit.
+            best[id(fit)] = fit.form.best_score(fit.method.p) + 2 * fit.form.rows * np.log(fit.size)
+        free.append(best[id(fit)][k])
+    return np.minimum(scores, free)
 
 
 def _can_compete(problem: Problem, order: int) -> bool:

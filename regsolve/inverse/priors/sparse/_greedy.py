@@ -33,7 +33,8 @@ def forward_selection(regression: Regression, patience: float) -> Support:
         unexplained2 -= overlaps**2
         correlations -= along[k] * overlaps
 
-        latest = regression.weigh_factored(np.array(chosen), R[: k + 1, : k + 1], along[: k + 1], residual @ residual)
+        rest = float(residual @ residual)
+        latest = regression.weigh_factored(np.array(chosen), R[: k + 1, : k + 1], along[: k + 1], rest)
         best = latest if latest.score < best.score else best
         if latest.score > best.score + patience:
             break

@@ -1,0 +1,142 @@
+"""Total variation on images, and the ℓ1 norm on large operators."""
+
+import pickle
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import LinearConstraint
+from scipy.sparse.linalg import LinearOperator
+
+import regsolve as rs
+from regsolve.operators import Convolution
+
+PSF = np.outer([1, 3, 4, 3, 1], [1, 3, 4, 3, 1]) / 144
+
+
+def error(x, truth):
+    return np.linalg.norm(np.ravel(x) - np.ravel(truth)) / np.linalg.norm(truth)
+
+
+def scene(n):
+    u, v = np.indices((n, n)) / n
+    return 1.0 * (np.hypot(u - 0.4, v - 0.4) < 0.25) + 0.5 * (u + 2 * v > 2)
+
+
+def least_cost(A, b, lam, shape, *, wraps=False, bounds=None, weights=None):
+    """Return the cost of total variation on the first unknowns as a function, and its minimum by CVXPY."""
+    cp = pytest.importorskip("cvxpy")
+    cells, slopes = np.eye(np.prod(shape), A.shape[1]).reshape(*shape, -1), []
+    for axis in range(len(shape)):
+        beyond = np.take(cells, [0 if wraps else -1], axis)
+        slopes.append(np.diff(cells, axis=axis, append=beyond).reshape(-1, A.shape[1]) * (weights or [1] * 3)[axis])
+
+    def cost(x):
+        return cp.sum_squares(A @ x - b) / 2 + lam * cp.sum(cp.norm(cp.vstack([D @ x for D in slopes]), axis=0))
+
+    x = cp.Variable(A.shape[1])
+    least = cp.Problem(cp.Minimize(cost(x)), [x >= bounds[0], x <= bounds[1]] if bounds else []).solve("CLARABEL")
+    return lambda found: cost(found.x.ravel()).value, least
+
+
+@pytest.mark.parametrize(
+    ("boundary", "bounds"), [("periodic", None), ("periodic", (0.1, 0.9)), ("reflect", None), ("zero", (0.1, 0.9))]
+)
+def test_a_given_lam_gives_isotropic_total_variation(boundary, bounds, rng):
+    A = Convolution(PSF, (9, 8), boundary)
+    b = A @ scene(9)[:, :8].ravel() + 0.02 * rng.standard_normal(72)
+    cost, least = least_cost(A @ np.eye(72) / 2, b / 2, 1e-3, (9, 8), wraps=boundary == "periodic", bounds=bounds)
+    assert_allclose(cost(rs.solve(A, b, smoothing="steps", lam=1e-3, sigma=2, bounds=bounds)), least, rtol=1e-4)
+
+
+def test_a_volume_with_unequal_steps_and_an_unpenalized_offset(rng):
+    shape, steps = (3, 4, 3), (2.0, 1.0, 0.5)
+    A, b = np.c_[rng.standard_normal((30, 36)), np.full(30, 100)], rng.standard_normal(30)
+    cost, least = least_cost(A, b, 0.5, shape, weights=[1 / step for step in steps])
+    grid = np.indices(shape).reshape(3, -1).T * steps
+    assert_allclose(cost(rs.solve(A, b, smoothing="steps", lam=0.5, grid=grid, unpenalized=[36])), least, rtol=1e-4)
+
+
+@pytest.mark.parametrize("psf", [PSF, [[1.0]]])
+def test_the_weight_is_near_the_best_whatever_the_units(psf, rng):
+    x, A = scene(32), Convolution(psf, (32, 32))
+    b = (A @ x.ravel()).reshape(32, 32) + 0.03 * rng.standard_normal((32, 32))
+    found = rs.solve(A, b, smoothing="steps")
+    others = [rs.solve(A, b, smoothing="steps", lam=factor * found.lam) for factor in (1 / 3, 3)]
+    assert error(found.x, x) < 1.1 * min(error(other.x, x) for other in others)
+    assert_allclose(found.noise_std, 0.03, rtol=0.1)
+    assert_array_equal(found.x, rs.solve(A, b, smoothing="steps").x)
+    scaled = rs.solve(Convolution(1e-30 * np.array(psf), (32, 32)), 1e20 * b, smoothing="steps")
+    assert error(scaled.x / 1e50, found.x) < 0.2 * error(found.x, x)
+
+
+def test_tomography_by_products_reports_progress_and_pickles(capsys):
+    problem = rs.gallery.tomography(24, noise=0.01)
+    A = LinearOperator(problem.A.shape, lambda x: problem.A @ x, lambda y: problem.A.T @ y)
+    found = rs.solve(A, problem.b, smoothing="steps", shape=(24, 24), bounds=(0, None), progress=True)
+    assert "searching for lam" in capsys.readouterr().err
+    assert found.x.min() >= 0
+    assert error(found.x, problem.x) < 0.6 * error(
+        rs.solve(problem.A.toarray(), problem.b, grid=problem.t, penalty=1).x, problem.x
+    )
+    copy = pickle.loads(pickle.dumps(found))
+    assert copy.summary() == found.summary()
+    with pytest.raises(ValueError, match="has no error bars"):
+        copy.interval()
+
+
+def test_each_channel_gets_its_own_weight_in_a_frame_of_a_larger_scene(rng):
+    x, A = scene(24), Convolution(PSF, (20, 20), "unknown")
+    B = (A @ x.ravel()).reshape(20, 20, 1) + np.array([0.005, 0.05]) * rng.standard_normal((20, 20, 2))
+    found = rs.solve(A, B, smoothing="steps")
+    assert_allclose(found.noise_std, [0.005, 0.05], rtol=0.25)
+    assert error(found.x[..., 0], x[2:-2, 2:-2]) < 0.1
+
+
+def test_spikes_on_a_large_operator_in_linear_memory(rng):
+    x, A = np.zeros(64 * 64), Convolution(PSF, (64, 64))
+    x[rng.choice(x.size, 30)] = 1 + rng.random(30)
+    b = A @ x + 0.003 * rng.standard_normal(x.size)
+    rs.solve(A, b)  # Compiling is not to be measured.
+    tracemalloc.start()
+    found = rs.solve(A, b, smoothing="sparse", bounds=(0, None))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100 * x.nbytes
+    assert error(found.x, x) < 0.1
+    assert np.mean(found.x == 0) > 0.9
+
+
+def test_the_lasso_on_a_large_sparse_matrix(rng):
+    d, b = rng.uniform(0.5, 2, 3000), rng.standard_normal(3000)
+    found = rs.solve(sp.diags_array(d), b, smoothing="sparse", lam=1)
+    assert found.route == "admm"
+    assert_allclose(found.x, np.sign(b) * np.maximum(abs(d * b) - 1, 0) / d**2, atol=1e-5)
+
+
+def test_zero_and_constant_images():
+    found = rs.solve(Convolution(PSF, (8, 8)), np.ones((8, 8, 1)) * [0, 3], smoothing="steps")
+    assert_allclose(found.x, np.ones((8, 8, 1)) * [0, 3], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"smoothing": "ramps", "shape": (4, 4)}, "along one axis"),
+        ({"smoothing": "steps", "grid": np.random.default_rng(0).random((16, 2))}, "scattered"),
+        ({"smoothing": "steps", "grid": np.arange(15)}, "grid has 15 points"),
+        ({"smoothing": "steps", "grid": [(i, j) for i in (0, 2, 1, 3) for j in range(4)]}, "out of order"),
+        ({"smoothing": "steps", "shape": (4, 4), "svd": "full"}, "svd='full'"),
+        ({"smoothing": "steps", "shape": (4, 4), "constraints": LinearConstraint(np.ones(16), 1)}, "other than bounds"),
+    ],
+)
+def test_what_cannot_be_honoured_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        rs.solve(np.eye(16), np.ones(16), **options)
+
+
+def test_ramps_past_the_limit_are_refused():
+    with pytest.raises(ValueError, match="past the limit of 67108864 entries"):
+        rs.solve(Convolution([1, 2, 1], 10_000), np.ones(10_000), smoothing="ramps")
