@@ -4,6 +4,7 @@ import resource
 
 import dask.array as da
 import numpy as np
+import scipy.sparse as sp
 from common import error, header, main, noisy, peak_bytes, race, ratio, row, seconds
 from distributed import Client, LocalCluster
 from scipy import ndimage
@@ -65,6 +66,29 @@ def routes():
         report(A, photograph(side), "LSQR", told_the_noise(A))
 
 
+def tomography_row(side):
+    """Rays cross the image in 20 directions, and each sums the pixels whose centres it passes."""
+    i, j = np.indices((side, side)).reshape(2, -1) - side / 2
+    angles = np.linspace(0, np.pi, 20, endpoint=False)[:, None]
+    rays = (np.cos(angles) * i + np.sin(angles) * j + side).astype(int) + 2 * side * np.arange(20)[:, None]
+    A = sp.csr_array(
+        (np.ones(rays.size), (np.unique(rays, return_inverse=True)[1].ravel(), np.tile(range(side**2), 20)))
+    )
+    D, identity = sp.csr_array(np.diff(np.eye(side), axis=0)), sp.eye_array(side)
+    L, x = sp.vstack([sp.kron(D, identity), sp.kron(identity, D)]), photograph(side)
+    b = noisy(A @ x.ravel(), 1e-2)
+    (ours, theirs), (found, other) = race(lambda: rs.solve(A, b, penalty=L), lambda: told_the_noise(A)(b), rounds=1)
+    memory = peak_bytes(lambda: rs.solve(A, b, penalty=L)) / 1e6
+    gain = error(other, x) / error(found.x, x)
+    row(f"{x.size:,}", seconds(ours), f"{memory:.0f} MB", ratio(theirs / ours), f"{gain:.2f}")
+
+
+def tomography():
+    header("Unknowns", "Time with a sparse penalty", "Peak memory of numpy", "LSQR's time", "Its error over ours")
+    for side in (64, 202):
+        tomography_row(side)
+
+
 def peak_of_workers(client):
     return max(client.run(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss).values()) / 1e3
 
@@ -99,4 +123,4 @@ def cluster():
 
 
 if __name__ == "__main__":
-    main(cluster, routes)
+    main(cluster, routes, tomography)

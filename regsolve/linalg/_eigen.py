@@ -1,4 +1,4 @@
-"""The eigenvectors of a large Hermitian matrix, kept as the two factors in which LAPACK finds them.
+"""The eigenvectors of a large Gram matrix, kept as the two factors in which LAPACK finds them.
 
 G = Q T Q' with T tridiagonal, and T = Z Λ Z'. Forming QZ takes about as long as all the rest. For a few vectors it is
 enough to apply Z, and then the Householder reflectors that make up Q.
@@ -11,6 +11,7 @@ import scipy.linalg
 
 from regsolve._types import Array
 from regsolve.linalg._svd import adjoint
+from regsolve.linalg._tall import SAFE_SQUARE
 
 #: LAPACK works on blocks of up to so many reflectors, and on single ones if it is given no room for more.
 _BLOCK = 64
@@ -18,18 +19,9 @@ _BLOCK = 64
 _LEAST_BLOCKED_VECTORS = 8
 
 
-def smaller_gram(M: Array) -> Array:
-    """Return the lower triangle of M'M, or of MM' if M is wide. It uses scipy's BLAS, as `FactoredEigen` does."""
-    tall = M if len(M) >= M.shape[1] else adjoint(M)
-    if M.dtype.kind == "c":
-        return scipy.linalg.blas.zherk(1.0, tall, trans=2, lower=True)
-    by_columns = tall.flags.f_contiguous  # Either order then reaches the BLAS without a copy.
-    return scipy.linalg.blas.dsyrk(1.0, tall if by_columns else tall.T, trans=by_columns, lower=True)
-
-
 @dataclass(frozen=True, kw_only=True)
 class FactoredEigen:
-    """Eigenvalues in falling order, and the eigenvectors V = QZ, where Q leaves the first coordinate alone."""
+    """Eigenvalues in falling order, and the eigenvectors V = QZ. Q is held as LAPACK holds that of a QR."""
 
     values: Array
     Z: Array
@@ -37,12 +29,21 @@ class FactoredEigen:
     tau: Array
 
     @classmethod
-    def of(cls, G: Array) -> "FactoredEigen":
-        """Decompose the matrix whose lower triangle G holds, and overwrite it."""
+    def of_gram(cls, M: Array) -> "FactoredEigen | None":
+        """Decompose M'M, or MM' if M is wide. Return None if that over- or underflows, or does not converge."""
+        size = min(M.shape)
+        # Q leaves the first coordinate alone. A spare first column stands for that, so that nothing need be copied.
+        room = np.zeros((size, size + 1), M.dtype, order="F")
+        G = _smaller_gram(M, room[:, 1:])
+        if not 1 / SAFE_SQUARE < G.diagonal().real.max() < SAFE_SQUARE:
+            return None
         (reduce,) = scipy.linalg.get_lapack_funcs(["hetrd" if G.dtype.kind == "c" else "sytrd"], [G])
-        packed, diagonal, beside, tau, _ = reduce(G, lower=True, lwork=_BLOCK * len(G), overwrite_a=True)
-        values, Z = scipy.linalg.eigh_tridiagonal(diagonal, beside, check_finite=False)
-        return cls(values=values[::-1], Z=Z, reflectors=np.asfortranarray(packed[1:, :-1]), tau=tau)
+        _, diagonal, beside, tau, _ = reduce(G, lower=True, lwork=_BLOCK * size, overwrite_a=True)
+        try:
+            values, Z = scipy.linalg.eigh_tridiagonal(diagonal, beside, check_finite=False)
+        except np.linalg.LinAlgError:
+            return None
+        return cls(values=values[::-1], Z=Z, reflectors=room[:, :-1], tau=np.r_[0, tau])
 
     def times(self, Y: Array) -> Array:
         """Return VY, for the first len(Y) eigenvectors."""
@@ -63,7 +64,16 @@ class FactoredEigen:
         (multiply,) = scipy.linalg.get_lapack_funcs(["unmqr" if is_complex else "ormqr"], [self.reflectors])
         mode = "N" if not transposed else "C" if is_complex else "T"
         room = count if count < _LEAST_BLOCKED_VECTORS else _BLOCK * (count + 2 * _BLOCK)
-        return np.vstack([X[:1], multiply("L", mode, self.reflectors, self.tau, X[1:], room)[0]])
+        return multiply("L", mode, self.reflectors, self.tau, X, room)[0]
+
+
+def _smaller_gram(M: Array, out: Array) -> Array:
+    """Write the lower triangle into the F-contiguous `out`. This uses scipy's BLAS, as the reduction after it does."""
+    tall, options = M if len(M) >= M.shape[1] else adjoint(M), {"c": out, "overwrite_c": True, "lower": True}
+    if M.dtype.kind == "c":
+        return scipy.linalg.blas.zherk(1.0, tall, trans=2, **options)
+    by_columns = tall.flags.f_contiguous  # Either order then reaches the BLAS without a copy.
+    return scipy.linalg.blas.dsyrk(1.0, tall if by_columns else tall.T, trans=by_columns, **options)
 
 
 def _real_times(Z: Array, Y: Array) -> Array:

@@ -19,9 +19,9 @@ _STEEP_DECAY = 1e6
 
 
 def growing_svds(A: Array, max_rank: int) -> Iterator[SVD]:
-    """SVDs of QQ'A for an orthonormal Q that doubles each time; the caller stops when one is good enough.
+    """Yield SVDs of QQ'A for an orthonormal Q that doubles each time. The caller stops when one is good enough.
 
-    Ends by itself past `max_rank`, or at once on a flat spectrum. The sketch is seeded, so the result is repeatable.
+    They end past `max_rank`, or at once on a flat spectrum. The sketch is seeded, so the result is repeatable.
     """
     m, n = A.shape
     rng = np.random.default_rng(0)
@@ -40,6 +40,6 @@ def growing_svds(A: Array, max_rank: int) -> Iterator[SVD]:
 
 
 def _beyond(Q: Array, Y: Array) -> tuple[Array, Array]:
-    """An orthonormal basis of what Y adds to Q, and how much each column adds."""
+    """Return an orthonormal basis of what Y adds to Q, and how much each column adds."""
     block, R = np.linalg.qr(Y - Q @ (adjoint(Q) @ Y))
     return block, abs(np.diag(R))

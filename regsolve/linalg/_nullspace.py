@@ -21,7 +21,7 @@ class Affine(NamedTuple):
 
 
 def solution_set(A: Array, b: Array, method: str = "qr") -> Affine:
-    """The rank is judged with the rows scaled to one length, as scaling an equation leaves its solutions alone."""
+    """Solve Ax = b. The rank is judged with the rows scaled to one length, which leaves the solutions alone."""
     m, n = A.shape
     if m == 0:
         return Affine(np.zeros(n), np.eye(n), True)

@@ -22,7 +22,7 @@ class SVD(NamedTuple):
 
 
 def svd(A: Array, *, full: bool = False) -> SVD:
-    """By divide and conquer or, where that does not converge, by the slower QR iteration."""
+    """Factor A by divide and conquer or, where that does not converge, by the slower QR iteration."""
     try:
         if A.size and A.shape[0] == A.shape[1] and A[0, -1] == A[-1, 0] and (adjoint(A) == A).all():
             values, V = np.linalg.eigh(A)  # For a symmetric matrix this is the same, in half the time.
@@ -42,7 +42,7 @@ def singular_values(A: Array) -> Array:
 
 
 def rank_tolerance(shape: tuple[int, ...]) -> float:
-    """The relative size under which a singular value could be the factorization's own rounding error.
+    """Return the relative size under which a singular value could be the factorization's own rounding error.
 
     The error grows with the smaller dimension, but only with the root of the larger: more observations of the same
     model must not lower its rank.
@@ -63,19 +63,19 @@ def abs2(a: Array) -> Array:
 
 
 def power_of_two(size: Array | float) -> Array:
-    """The largest power of two not above `size`, and 1 for 0. Dividing by it rounds nothing."""
+    """Return the largest power of two not above `size`, and 1 for 0. Dividing by it rounds nothing."""
     return np.where(size > 0, np.ldexp(0.5, np.frexp(size)[1]), 1.0)
 
 
 def column_scales(A: Array) -> Array:
-    """A power of two near the largest entry of each column."""
+    """Return a power of two near the largest entry of each column."""
     if A.dtype.kind == "c":
         return power_of_two(abs(A).max(axis=0, initial=0))
     return power_of_two(np.maximum(A.max(axis=0, initial=0), -A.min(axis=0, initial=0)))
 
 
 def column_norms(A: Array) -> Array:
-    """Euclidean norms, also where the squares would overflow or underflow."""
+    """Return the Euclidean norms of the columns, also where the squares would overflow or underflow."""
     scale = column_scales(A)
     return scale * np.sqrt(abs2(A / scale).sum(axis=0))
 

@@ -24,6 +24,14 @@ _SCANNED_P = np.array([0, 0.3, 0.7, 1.3, 2.2, 3.7, 7])
 _SCAN_STEP = 0.4
 #: How far log lam may lie above the largest singular value, where all but 1e-4 of it is filtered out.
 _ABOVE = math.log(100)
+#: How far log lam may lie below the least singular value if spare rows measure the noise: as far as rounding allows.
+_FAR_BELOW = 40.0
+#: The scan ends this far below it in log lam, where the score has a single valley that Newton's method finds.
+_SCANNED_BELOW = 2.0
+#: Exponents are kept within these. Below, a term is lost beside 1; above, it would soon overflow.
+_LEAST_EXPONENT, _MAX_EXPONENT = -40.0, 600.0
+#: Without noise, the score is minimized over so many values of p.
+_NOISE_FREE_POINTS = 200
 #: Sides scanned at once, to bound the size of the table of scores.
 _BATCH = 1024
 
@@ -37,17 +45,18 @@ class Fit(NamedTuple):
 
 
 def lam_range(spectrum: Spectrum) -> tuple[float, float]:
-    """The logarithms of the least and the largest lam worth trying.
+    """Return the logarithms of the least and the largest lam worth trying.
 
     Spare rows measure the noise directly, and it may then be found as far below the spectrum as rounding allows.
     """
-    below = 40.0 if spectrum.spare_rows else _ABOVE
+    below = _FAR_BELOW if spectrum.spare_rows else _ABOVE
     return math.log(spectrum.s.min()) - below, math.log(spectrum.s.max()) + _ABOVE
 
 
 def score_table(spectrum: Spectrum, log_lam: Array, p: Array) -> Array:
-    """The score of each side (rows) at each pair of log lam and p (columns)."""
-    inflation = 1 + np.exp(np.clip((np.log(spectrum.s)[:, None] - log_lam) * (2 * p + 2), -40, 600))
+    """Return the score of each side (rows) at each pair of log lam and p (columns)."""
+    exponents = (np.log(spectrum.s)[:, None] - log_lam) * (2 * p + 2)
+    inflation = 1 + np.exp(np.clip(exponents, _LEAST_EXPONENT, _MAX_EXPONENT))
     volume = spectrum.counts @ np.log(inflation) / spectrum.rows
     return np.log(spectrum.energy @ (1 / inflation) + spectrum.rest[:, None]) + volume
 
@@ -55,10 +64,9 @@ def score_table(spectrum: Spectrum, log_lam: Array, p: Array) -> Array:
 def fit(spectrum: Spectrum, p: float | None = None, *, limits: tuple[float, float] | None = None) -> Fit:
     """Minimize the score over log lam within `limits`, and over p unless it is given. No side may be all zero."""
     low, high = limits or lam_range(spectrum)
-    # Far below the spectrum the score has a single valley, which Newton's method finds from the end of the scan.
     log_s, rows = np.log(spectrum.s), float(spectrum.rows)
     counts, c2, rest = (np.array(part, float, order="C") for part in (spectrum.counts, spectrum.energy, spectrum.rest))
-    cells = int((high - max(low, log_s.min() - 2)) / _SCAN_STEP) + 1
+    cells = int((high - max(low, log_s.min() - _SCANNED_BELOW)) / _SCAN_STEP) + 1
     slopes = 2 * (_SCANNED_P if p is None else np.array([float(p)])) + 2
     table = kernels.scan_table(log_s, counts, rows, high, _SCAN_STEP, cells, slopes)
     energy = np.concatenate([c2, rest[:, None]], axis=1)
@@ -67,11 +75,11 @@ def fit(spectrum: Spectrum, p: float | None = None, *, limits: tuple[float, floa
     u, a = high - _SCAN_STEP * (best % cells), slopes[best // cells]
     box = np.array([low, high, slopes[0], 2 * (MAX_P if p is None else p) + 2])
     scores = kernels.refine(log_s, counts, c2, rest, rows, u, a, box)
-    return Fit(np.exp(u), a / 2 - 1 if p is None else np.full(len(u), float(p)), scores)
+    return Fit(lam=np.exp(u), p=a / 2 - 1 if p is None else np.full(len(u), float(p)), score=scores)
 
 
 def noise_free_score(spectrum: Spectrum, p: float | None = None) -> Array:
-    """The limit of the score as lam → 0, at its best p unless p is given. It is finite only without spare rows."""
+    """Return the score's limit as lam → 0, at the best p unless p is given. It is finite only without spare rows."""
     centred = np.log(spectrum.s) - spectrum.counts @ np.log(spectrum.s) / spectrum.rows
-    a = 2 * (np.geomspace(1, MAX_P + 1, 200) - 1 if p is None else np.array([p])) + 2
-    return np.log((spectrum.energy @ np.exp(np.minimum(-np.outer(centred, a), 600))).min(axis=1))
+    a = 2 * (np.geomspace(1, MAX_P + 1, _NOISE_FREE_POINTS) - 1 if p is None else np.array([p])) + 2
+    return np.log((spectrum.energy @ np.exp(np.minimum(-np.outer(centred, a), _MAX_EXPONENT))).min(axis=1))

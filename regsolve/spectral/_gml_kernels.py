@@ -1,6 +1,6 @@
 """The GML score, its derivatives, and safeguarded Newton iterations on it.
 
-With a = 2p + 2, ℓ = log σ and u = log lam, the damping of component j is w = 1 / (1 + exp z), z = a(ℓ − u), and
+With a = 2p + 2, ℓ = log s and u = log lam, the damping of component j is w = 1 / (1 + exp z), z = a(ℓ − u), and
 
     score(u, a) = log(Σ c²w + rest) − (1/m) Σ log w.
 
@@ -18,10 +18,14 @@ from regsolve._types import Array
 #: exp overflows past 709; by 600 a component is signal to far beyond rounding.
 _MAX_EXPONENT = 600.0
 _LARGEST = math.exp(_MAX_EXPONENT)
+#: Below this, exp z is lost beside 1.
+_LEAST_EXPONENT = -40.0
 #: Beyond this |z|, one term of the series gives log(1 + exp z) to 1e-8, which is enough for a scan.
 _EDGE = 9.0
 #: Newton converges quadratically, so a step this short leaves an error near 1e-10.
 _STEP_TOLERANCE = 1e-5
+#: A step may be this many times as long as the one before, so that a far minimum is reached in few.
+_REACH_GROWTH = 1.5
 #: Bisection alone would reach the tolerance in 25 steps.
 _MAX_STEPS = 60
 
@@ -41,7 +45,7 @@ def score(log_s: Array, counts: Array, energy: Array, rest: float, rows: float, 
 def derivatives(
     log_s: Array, counts: Array, energy: Array, rest: float, rows: float, u: float, a: float
 ) -> tuple[float, float, float, float, float]:
-    """The score's derivatives by u, a, uu, ua and aa."""
+    """Return the score's derivatives by u, a, uu, ua and aa."""
     Q = rest
     Q0 = Q1 = Q00 = Q01 = Q11 = R0 = R1 = R00 = R01 = R11 = 0.0  # by z, with 0, 1 or 2 factors of ℓ − u
     for j in range(log_s.size):
@@ -63,7 +67,7 @@ def derivatives(
 
 @kernel
 def scan_table(log_s: Array, counts: Array, rows: float, high: float, step: float, cells: int, slopes: Array) -> Array:
-    """The matrix that takes (c², rest) to exp(score), for each a in `slopes` and each u = high − i·step, i < cells.
+    """Return the matrix from (c², rest) to exp(score), for each a in `slopes` and each u = high − i·step, i < cells.
 
     Along u, exp z is a running product, and only the terms near the filter's edge need a logarithm.
     """
@@ -73,7 +77,7 @@ def scan_table(log_s: Array, counts: Array, rows: float, high: float, step: floa
         for j in range(log_s.size):
             z, e = a * (log_s[j] - high), 0.0
             for i in range(k * cells, (k + 1) * cells):
-                e = min(e * growth, _LARGEST) if e else math.exp(min(z, _MAX_EXPONENT)) * (z > -40)
+                e = min(e * growth, _LARGEST) if e else math.exp(min(z, _MAX_EXPONENT)) * (z > _LEAST_EXPONENT)
                 table[j, i] = 1 / (1 + e)
                 volume[i] += counts[j] * (e if z < -_EDGE else z + 1 / e if z > _EDGE else math.log1p(e))
                 z += a * step
@@ -119,7 +123,7 @@ def refine(
                 new, u_low, u_high = _newton_step(uk, gu, huu, u_low, u_high, reach)
                 du = min(max(new, u_min), u_max) - uk
                 uk += du
-                reach = max(reach, 1.5 * abs(du))
+                reach = max(reach, _REACH_GROWTH * abs(du))
                 if abs(du) < _STEP_TOLERANCE:
                     break
             tilt = -hua / huu if huu > 0 and u_min < uk < u_max else 0.0

@@ -9,6 +9,8 @@ from regsolve._types import Array
 
 #: Rules search a binned spectrum when it has more values than this. A bin is then under 1% wide.
 BINS = 4096
+#: A difference under this share is rounding: of counts from the rows, and between logarithms of singular values.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,20 +34,20 @@ class Spectrum:
 
     @cached_property
     def spare_rows(self) -> float:
-        """Observations that no singular vector accounts for."""
+        """The number of observations that no singular vector accounts for."""
         spare = self.rows - self.counts.sum()
-        return spare if spare > 1e-9 * self.rows else 0.0
+        return spare if spare > _ROUNDING * self.rows else 0.0
 
     def select(self, sides: Array | slice) -> "Spectrum":
-        """The spectrum of some of the right-hand sides."""
+        """Return the spectrum of some of the right-hand sides."""
         return replace(self, energy=self.energy[sides], rest=self.rest[sides])
 
     def binned(self) -> "Spectrum":
-        """With singular values that are nearly equal merged, if there are many."""
+        """Return the spectrum with nearly equal singular values merged, if there are many."""
         if len(self.s) <= BINS:
             return self
         log_s = np.log(self.s)
-        low, width = log_s.min(), max(np.ptp(log_s), 1e-9)
+        low, width = log_s.min(), max(np.ptp(log_s), _ROUNDING)
         bins = ((log_s - low) * ((BINS - 1) / width)).astype(np.intp)
         members = np.bincount(bins)
         used = members > 0
@@ -54,11 +56,11 @@ class Spectrum:
         return replace(self, s=s, energy=energy, counts=np.bincount(bins, self.counts)[used])
 
     def residual2(self, damping: Array) -> Array:
-        """‖Ax − b‖² for each side, given one minus its filter factors."""
+        """Return ‖Ax − b‖² for each side, given one minus its filter factors."""
         return (damping * damping * self.energy).sum(axis=1) + self.rest
 
     def noise2(self, damping: Array) -> Array:
-        """The noise variance: ‖Ax − b‖² over the degrees of freedom left to it, or 0 if there are none.
+        """Return the noise variance: ‖Ax − b‖² over the degrees of freedom left to it, or 0 if there are none.
 
         At a minimum of the GML score this is the maximum-likelihood estimate.
         """

@@ -1,3 +1,5 @@
+import dataclasses
+import pickle
 import re
 
 import mpmath
@@ -8,6 +10,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import aslinearoperator
 
 import regsolve as rs
 
@@ -117,3 +120,53 @@ def test_nullspace_describes_all_solutions(method, m, n, rank, complex_, seed):
 def test_nullspace_refuses_inconsistent_equations(method):
     with pytest.raises(ValueError, match="inconsistent"):
         rs.nullspace([[1, 1], [2, 2]], [1, 3], method=method)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_the_normal_equations_are_refined_to_the_exact_solution(rng, monkeypatch, order):
+    monkeypatch.delattr("regsolve.linalg._minimum_norm._by_orthogonal_factors")
+    A = np.asarray((rng.standard_normal((70, 5)) + 30) * np.logspace(-20, 20, 5), order=order)
+    b = 1e3 * rng.standard_normal(70)
+    assert_allclose(rs.lstsq(A, b).x, exact_solution(A, b), rtol=3e-16)
+    integers = np.asarray(rng.integers(-9, 10, (150, 70)) + 0.0, order=order)
+    found = rs.lstsq(integers, np.c_[integers @ np.arange(70), np.zeros(150)])
+    assert_allclose(found.x, np.c_[np.arange(70), np.zeros(70)], rtol=0, atol=1e-28)
+    assert found.consistent.all()
+
+
+@pytest.mark.parametrize("A", [np.vander(np.linspace(0, 1, 30), 12), np.tri(4, 7), 1j * np.tri(5, 3), np.tri(5, 3)])
+def test_a_matrix_of_full_rank_has_no_svd_until_its_singular_values_are_read(monkeypatch, A):
+    with monkeypatch.context() as patch:
+        patch.delattr(np.linalg, "svd")
+        found = rs.lstsq(A, np.ones(len(A)))
+    for result in (pickle.loads(pickle.dumps(found)), found, dataclasses.replace(found)):
+        assert_allclose(result.singular_values, np.linalg.svd(A, compute_uv=False), rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["Norris", "Pontius", "Filip"])
+def test_nist_certified_standard_errors(data, name):
+    text = (data / "nist_linear" / f"{name}.dat").read_text().splitlines()
+    certified = np.array(re.findall(r"^\s*B\d+\s+\S+\s+(\S+)", "\n".join(text[:60]), re.MULTILINE), float)
+    y, t = np.loadtxt(text[60:]).T
+    assert_allclose(rs.lstsq(np.vander(t, len(certified), True), y).std, certified, rtol=1e-6)
+
+
+def test_standard_errors_are_labelled_and_infinite_where_x_is_undetermined(rng):
+    A, B = pd.DataFrame(rng.standard_normal((20, 3)), columns=list("abc")), rng.standard_normal((20, 2))
+    found = rs.lstsq(A, B)
+    expected = np.outer(np.sqrt(np.diag(np.linalg.inv(A.T @ A))), found.residual_norm / 17**0.5)
+    assert_allclose(found.std.loc[list("abc")], expected)
+    repeated = rs.lstsq(A.assign(d=1e6 * A.c), B).std
+    assert_allclose(repeated.loc[["a", "b"]], expected[:2])
+    assert np.isinf(repeated.loc[["c", "d"]]).all(axis=None)
+
+
+def test_standard_errors_from_a_known_spectrum(rng):
+    A1, A2, b = rng.standard_normal((6, 3)), rng.standard_normal((5, 3)) * [1, 1, 0], rng.standard_normal(30)
+    assert_allclose(rs.lstsq(rs.operators.Kronecker(A1, A2), b).std.ravel(), rs.lstsq(np.kron(A1, A2), b).std)
+
+
+@pytest.mark.parametrize(("A", "message"), [(np.eye(3), "no row"), (aslinearoperator(np.ones((3, 1))), "iteration")])
+def test_missing_standard_errors_are_explained(A, message):
+    with pytest.raises(ValueError, match=message):
+        _ = rs.lstsq(A, [1, 2, 4]).std

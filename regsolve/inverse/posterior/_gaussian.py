@@ -1,7 +1,7 @@
 """The posterior of x under a Gaussian prior, from the spectral form.
 
-Along a singular vector with filter factor f the posterior standard deviation is noise·√f/σ. Directions that the data do
-not see keep the prior's, which is (noise/lam)·(σ/lam)^p at a singular value σ.
+Along a singular vector with filter factor f the posterior standard deviation is noise·√f/s. Directions that the data do
+not see keep the prior's, which is (noise/lam)·(s/lam)^p at a singular value s.
 
 An estimated p is uncertain, and the variance of what is barely seen depends on it exponentially. So the variance is
 averaged over the plausible lam and p, and the disagreement between their solutions is added.

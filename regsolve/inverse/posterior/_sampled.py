@@ -30,10 +30,12 @@ from regsolve.linalg._svd import abs2, column_norms
 
 #: Standard deviations come from so many draws, and so have a relative error of 1/√(2·50) = 10%.
 _DRAWS = 50
-#: A draw has settled when a growth of the steps moves it by under this share, well within that error.
-_SETTLED = 0.02
+#: A draw has settled when a growth of the steps moves it by under this share, whose square is what the variance sees.
+_SETTLED = 0.1
 #: Up to so many unknowns and entries, forming and factoring the matrix costs no more than the draws.
 _MOST_EXACT_UNKNOWNS, _MOST_EXACT_ENTRIES = 1500, 2**24
+#: What the iteration leaves unresolved is taken to lie at this share of its least singular value.
+_BELOW_NODES = 0.1
 #: With this many unknowns for each row, most of what lies below lam is hidden by the lack of rows.
 _WIDE = 1.2
 
@@ -123,7 +125,7 @@ class SampledPosterior(Posterior):
         standard, form, steps = self._standard, self.fit.form, None
         M, dtype = standard.matrix, np.result_type(self.X, standard.dtype)
         nodes = GaussianPosterior(X=self.X, fit=self.fit)
-        spread_at = nodes.spread_function(side, np.array([form.spectrum.s.min(initial=1)]))
+        spread_at = nodes.spread_function(side, np.array([_BELOW_NODES * form.spectrum.s.min(initial=1)]))
         lam = self.fit.lam[side]
         at_lam = spread_at(np.array([lam or 1.0]))
         # What too few rows hide need not be rough, and cannot be told here from what is barely seen.
@@ -140,7 +142,8 @@ class SampledPosterior(Posterior):
             return unseen * white + process.combine(correction(process))
 
         def settled_steps(process: Bidiagonalization, white: Array) -> int:
-            steps, before = FIRST_STEPS, None
+            # With fewer steps than the solution took, a draw can stand still before it has reached lam.
+            steps, before = max(int(np.count_nonzero(form.C[:, side])), FIRST_STEPS), None
             while True:
                 process.grow_to(steps)
                 now = standard.back(error(process, white))

@@ -1,4 +1,4 @@
-"""Stationary covariances on top of an SVD, without factoring A again: A K A' = U (Σ V'KV Σ) U'."""
+"""Stationary covariances on top of an SVD, without factoring A again: A K A' = U (S V'KV S) U', S = diag(s)."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

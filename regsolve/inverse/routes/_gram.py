@@ -19,9 +19,8 @@ from regsolve._types import EPS, Array
 from regsolve.inverse._problem import Data
 from regsolve.inverse.routes._dense import DenseBasis, StandardMatrix
 from regsolve.inverse.routes._form import FullBasis, SpectralForm, Spread
-from regsolve.linalg._eigen import FactoredEigen, smaller_gram
+from regsolve.linalg._eigen import FactoredEigen
 from regsolve.linalg._svd import abs2, adjoint
-from regsolve.linalg._tall import SAFE_SQUARE
 from regsolve.spectral._choose import TIKHONOV, Choice, Method
 
 #: An eigenvalue is kept if it is this many times its rounding error.
@@ -158,13 +157,8 @@ def gram_form(matrix: StandardMatrix, data: Data, method: Method) -> SpectralFor
 
 def _implicit_svd(matrix: StandardMatrix) -> _ImplicitSVD | None:
     M = matrix.standard.matrix
-    gram = smaller_gram(M)
-    if not 1 / SAFE_SQUARE < gram.diagonal().real.max() < SAFE_SQUARE:
+    if (eigen := FactoredEigen.of_gram(M)) is None:
         return None
-    try:
-        eigen = FactoredEigen.of(gram)
-    except np.linalg.LinAlgError:
-        return None
-    floor = max(_KEPT_ABOVE_ROUNDING * _rounding(len(gram)) * eigen.values[0], matrix.standard.floor**2)
+    floor = max(_KEPT_ABOVE_ROUNDING * _rounding(min(M.shape)) * eigen.values[0], matrix.standard.floor**2)
     s = np.sqrt(eigen.values[eigen.values > floor][: matrix.max_rank])
     return _ImplicitSVD(M=M, eigen=eigen, s=s) if len(s) else None

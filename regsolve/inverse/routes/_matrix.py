@@ -10,10 +10,11 @@ from regsolve.inverse.routes._dense import DenseFactors, StandardMatrix, tail_ex
 from regsolve.inverse.routes._form import SpectralForm
 from regsolve.inverse.routes._gram import gram_form, least_lam, suits_gram
 
-#: The decay of the singular values can be judged from this rank on.
-_TELLING_RANK = 64
-#: Up to this share of the full rank, a low-rank SVD takes under a sixth of the Gram route's time.
-_CHEAP_RANK_SHARE = 0.07
+#: A decay is worth following if it is that of 1/j at least, or has grown by this factor, as no power of j does.
+_STEEPENING = 1.15
+#: Up to this share of the full rank, a low-rank SVD takes under a sixth of the Gram route's time. Up to
+#: the second rank it takes no time to speak of.
+_CHEAP_RANK_SHARE, _ALWAYS_CHEAP_RANK = 0.07, 64
 #: Doubling the rank divides the effect of the tail by up to this factor, where the decay follows a power.
 _GAIN_OF_DOUBLING = 12.0
 
@@ -41,8 +42,9 @@ def matrix_form(problem: Problem) -> SpectralForm:
 def _is_promising(found: DenseFactors, excess: float, size: int) -> bool:
     """Tell whether doubling the rank is a better next step than the Gram matrix."""
     s, rank = found.s, len(found.s)
-    if rank < _TELLING_RANK or excess <= _GAIN_OF_DOUBLING or s[-1] < least_lam(size) * s[0]:
+    if excess <= _GAIN_OF_DOUBLING or s[-1] < least_lam(size) * s[0]:
         return True
-    # The last quarter of the values found is too low to use.
-    falls_like_reciprocal = 2 * s[3 * rank // 4] <= s[3 * rank // 8]
-    return 2 * rank <= _CHEAP_RANK_SHARE * size and (falls_like_reciprocal or bool(np.isfinite(excess)))
+    # The factors by which s falls as its index doubles. The last quarter of the values found is too low to use.
+    early, late = (s[index // 2] / s[index] for index in (rank // 5, 3 * rank // 4))
+    is_steep = late >= 2 or late >= _STEEPENING * early
+    return 2 * rank <= max(_CHEAP_RANK_SHARE * size, _ALWAYS_CHEAP_RANK) and (is_steep or bool(np.isfinite(excess)))

@@ -66,7 +66,8 @@ def _trial_solution(problem: Problem, root: GramRoot) -> Array | None:
         return None
     if (units := possible_units(rough.model.whitened, prior.penalized)) is None:
         return trial
-    scaled = rough.with_model(prior=replace(prior.white(), units=units))
+    method = replace(problem.method, p=problem.method.p or 0.0)
+    scaled = replace(rough.with_model(prior=replace(prior.white(), units=units)), method=method)
     return None if _solution_clear_of_rounding(scaled, root) is None else trial
 
 
