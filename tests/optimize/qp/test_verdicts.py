@@ -96,4 +96,4 @@ def test_the_first_run_converges_quickly_without_any_fallback(rng):
     result = rs.solve_qp(None, -rng.random(120) @ G, G, G @ inside + 1, A, A @ inside)
     assert (result.status, result.method) == ("optimal", "cholesky")
     assert result.nit <= 15
-    assert max(result.primal_residual, result.dual_residual) < 1e-11  # Only the polish is this accurate.
+    assert np.count_nonzero(result.z) == 60 - 6  # A vertex: only the polish makes the other multipliers exactly zero.
