@@ -11,7 +11,7 @@ from regsolve._types import Array
 #: A limit this many times further away than all nearer ones, and this large as the caller wrote it, probably stands for
 #: "no limit". Such a limit is called far. It is kept, but does not set the scale.
 _FAR, _LARGE = 1e3, 1e7
-#: A limit this small beside the largest is probably a rounded zero, and does not set the scale either.
+#: A limit or a cost this small beside the largest is probably a rounded zero, and does not set the scale either.
 _ROUNDED_ZERO = 1e-13
 
 
@@ -36,7 +36,8 @@ def suspect_limits(written: Array, equalities: int) -> Array:
 
 def likely_sizes(limits: Array, suspect: Array, q: Array, curvature: float) -> Sizes:
     """Estimate the sizes from the equilibrated limits, q and the largest diagonal entry of P."""
-    least_slope, steepest, _ = _magnitudes(q, 0.0, 1.0)
+    steepest = _magnitudes(q, 0.0, 1.0)[1]
+    flattest = _magnitudes(q, _ROUNDED_ZERO * steepest, 1.0)[0]
     unconstrained = steepest / curvature if curvature else 0.0
 
     far, reach = _far_limits(limits, suspect, unconstrained)
@@ -45,7 +46,7 @@ def likely_sizes(limits: Array, suspect: Array, q: Array, curvature: float) -> S
 
     x = _nearest_power_of_two(x)
     gradient, least_x = _nearest_power_of_two(max(steepest, curvature * x) or 1.0), min(least_x, x)
-    least_gradient = min(least_slope, curvature * least_x or gradient)
+    least_gradient = min(flattest, curvature * least_x or gradient)
     return Sizes(x=x, gradient=gradient, least_x=least_x, least_gradient=least_gradient, far=far)
 
 

@@ -30,6 +30,14 @@ def test_a_function_held_above_a_curve_although_entries_are_tiny(rng, basis, uni
     assert x @ x / 2 == pytest.approx(curve @ z - (z @ V) @ (z @ V) / 2, rel=1e-6)
 
 
+def test_costs_that_are_rounded_zeros_do_not_set_the_tolerance():
+    t = np.linspace(-1, 1, 200)
+    V = t[:, None] ** np.arange(16)
+    result = rs.solve_qp(None, V.mean(axis=0), -V, -np.sin(3 * t))  # The odd moments are about 1e-17.
+    assert result.success
+    assert_allclose(V @ result.x, np.sin(3 * t), atol=1e-6)
+
+
 def test_rounding_does_not_excuse_a_large_gap():
     """As in a hard-margin dual on unscaled features, the terms of x'Px dwarf their sum, and so hide the gradient."""
     qp = validated(1e15 * np.array([[1, -1], [-1, 1]]), [-1, -1], None, None, None, None, None, 1)
