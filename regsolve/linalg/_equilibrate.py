@@ -25,7 +25,7 @@ Rows = tuple[Array, Array, Array | None]
 
 def rows_of(M: Matrix) -> Rows:
     if isinstance(M, np.ndarray):
-        return M.ravel(), np.arange(0, M.size + 1, M.shape[1], np.uint64), None
+        return M.ravel(), np.arange(len(M) + 1, dtype=np.uint64) * np.uint64(M.shape[1]), None
     return M.data, M.indptr.astype(np.uint64), M.indices.astype(np.uint32)
 
 
