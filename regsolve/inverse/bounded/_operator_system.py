@@ -22,6 +22,8 @@ from regsolve.inverse.bounded._system import Point, Stiffness, point_in_box
 MAX_STEPS = 20_000
 #: The iteration ends at a projected gradient under this share of that of the misfit at 0, if not before.
 _LEAST_GRADIENT = 1e-12
+#: A posterior draw is iterated to this relative error.
+_DRAW_ACCURACY = 1e-2
 #: So many recent steps shape the quasi-Newton direction.
 _MEMORY = 5
 #: So many probes estimate the diagonal of H. Only entries that are off the median by the second factor are believed.
@@ -105,6 +107,10 @@ class OperatorSystem:
         )
         x = np.where(v == lb, region.lb, np.where(v == ub, region.ub, np.clip(v / units, region.lb, region.ub)))
         return point_in_box(x, gradient * units, region, is_optimal=is_optimal)
+
+    def minimize_each(self, lam: float, C: Array, region: Region, start: Array, pulls: Array) -> Array:
+        rough = replace(self, accuracy=_DRAW_ACCURACY)
+        return np.array([rough.minimize(lam, c, region, start, pull).x for c, pull in zip(C, pulls, strict=True)])
 
     def least_roughness(self, region: Region) -> float:
         """This is exact for a white prior, and for one that leaves a constant free if the region holds one."""

@@ -1,7 +1,7 @@
 """A Gaussian prior as a penalty ‖Rx‖² on x itself, where the bounds are simple.
 
-With p > 0 the prior's standard deviation along a singular vector is (σ/lam)^p, which vanishes with σ. But constraints
-are met by just those components that the data do not see, so it is kept from falling below its value at σ = lam/5,
+With p > 0 the prior's standard deviation along a singular vector is (s/lam)^p, which vanishes with s. But constraints
+are met by just those components that the data do not see, so it is kept from falling below its value at s = lam/5,
 and below a tenth of that at lam.
 """
 
@@ -79,6 +79,16 @@ class Penalty:
         gains, level = tilt(s, p)
         return replace(self, V=self.V[:, gains < level], gains=gains[gains < level], level=level)
 
+    def padded(self, count: int) -> "Penalty":
+        """Return the penalty with so many further unknowns, which it leaves free."""
+        n = len(self.N)
+        N = np.hstack([np.pad(self.N, [(0, count), (0, 0)]), np.eye(n + count, count, -n)])
+        if self.is_diagonal:
+            return replace(
+                self, base=np.pad(self.base, (0, count)), N=N, V=np.pad(self.directions, [(0, count), (0, 0)])
+            )
+        return replace(self, base=np.pad(self.base, [(0, 0), (0, count)]), N=N)
+
     @property
     def directions(self) -> Array:
         """The columns of V that have a gain of their own."""
@@ -97,6 +107,14 @@ class Penalty:
     def matrix(self) -> Array:
         return self._tilt(np.diag(self.base) if self.is_diagonal else self.base)
 
+    def columns(self, kept: Array) -> Array:
+        """Return the columns of R with these indices."""
+        if not self.is_diagonal:
+            return self.matrix[:, kept]
+        R = self.directions @ (self.directions[kept] * (self.gains - self.level) * self.base[kept, None]).T
+        R[kept, np.arange(len(kept))] += self.level * self.base[kept]
+        return R
+
     @cached_property
     def column_norms2(self) -> Array:
         if not self.is_diagonal:
@@ -111,7 +129,7 @@ class Penalty:
     def gram(self, kept: Array) -> Array:
         """Return the rows and columns of R'R with these indices."""
         if not self.is_diagonal:
-            return self._gram[np.ix_(kept, kept)]
+            return self._gram[kept][:, kept]
         Z = self.directions[kept] * self.base[kept, None]
         return np.diag((self.level * self.base[kept]) ** 2) + (Z * (self.gains**2 - self.level**2)) @ Z.T
 

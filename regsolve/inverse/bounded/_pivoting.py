@@ -19,8 +19,10 @@ _SETTLED, _MAX_REFINEMENTS = 1e-9, 6
 #: A multiplier under this share of the terms of the gradient is rounding.
 _ROUNDING = 4 * EPS
 #: Pivoting is tried each time the interior-point method has lowered its gap by this factor, starting with the second.
-_GAP_BETWEEN_TRIALS, _FIRST_TRIAL = 1e-3, 1e-9
-_MAX_INTERIOR_STEPS = 60
+_GAP_BETWEEN_TRIALS, _FIRST_TRIAL = 2e-2, 1e-9
+#: Such a trial is not pursued with more unknowns on the wrong side than the first number plus this share of all.
+_FEW_WRONG, _SHARE_WRONG = 10, 0.005
+_MAX_INTERIOR_STEPS = 80
 #: An interior step goes this share of the way to the boundary.
 _TO_BOUNDARY = 0.99
 
@@ -47,19 +49,19 @@ def minimize_in_box(f: Quadratic, lb: Array, ub: Array, start: Array) -> tuple[A
     """Return a feasible x, and whether it is the minimum."""
     x = np.clip(start, lb, ub)
     try:
-        if (found := _pivot(f, lb, ub, x)) is not None:
+        if (found := _pivot(f, lb, ub, x, len(x))) is not None:
             return found, True
         for guess in _interior_guesses(f, lb, ub, x):
             x = guess
-            if (found := _pivot(f, lb, ub, x)) is not None:
+            if (found := _pivot(f, lb, ub, x, _FEW_WRONG + _SHARE_WRONG * len(x))) is not None:
                 return found, True
     except np.linalg.LinAlgError:
         pass
     return x, False
 
 
-def _pivot(f: Quadratic, lb: Array, ub: Array, x: Array) -> Array | None:
-    """Return the minimum if block principal pivoting finds it from the face of x."""
+def _pivot(f: Quadratic, lb: Array, ub: Array, x: Array, most_wrong: float) -> Array | None:
+    """Return the minimum if block principal pivoting finds it from the face of x, without straying too far."""
     held, fewest, patience = (x == lb) | (x == ub), len(x) + 1, _PATIENCE
     for _ in range(_MAX_PIVOTS):
         solve = f.inverse(np.where(held, np.inf, 0.0))
@@ -78,7 +80,7 @@ def _pivot(f: Quadratic, lb: Array, ub: Array, x: Array) -> Array | None:
         if wrong == 0:
             return x
         fewest, patience = (wrong, _PATIENCE) if wrong < fewest else (fewest, patience - 1)
-        if patience == 0:
+        if patience == 0 or fewest > most_wrong:
             break
         x, held = np.clip(x, lb, ub), (held & ~released) | outside
     return None

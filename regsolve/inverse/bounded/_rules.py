@@ -41,6 +41,8 @@ def by_gml(path: Path, start: float, limits: tuple[float, float], noise2: float)
 def _imbalance(path: Path, lam: float) -> float:
     """Return half the logarithm of the penalty over its expected value."""
     fit = path.at(lam)
+    if not fit.point.is_optimal:  # The search ends at a solve that fails, which the caller reports.
+        return 0.0
     stiffness, penalty = path.soft(fit), path.penalty(fit)
     if penalty == 0:  # The data cannot draw x from the point of least penalty, so a stronger prior fits as well.
         return -_LONGEST_STEP

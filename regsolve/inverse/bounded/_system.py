@@ -13,12 +13,16 @@ from regsolve.inverse._problem import Region
 
 
 class Point(NamedTuple):
-    """A feasible x, the sizes of the multipliers of its bounds and of the region's rows, and whether it is optimal."""
+    """A feasible x, with the sizes of the multipliers of its bounds and of the region's rows.
+
+    It `is_tied` if a multiplier may be zero, so that other x may do as well.
+    """
 
     x: Array
     bound_multipliers: Array
     row_multipliers: Array
     is_optimal: bool
+    is_tied: bool = False
 
 
 class Stiffness(NamedTuple):
@@ -53,6 +57,9 @@ class System(Protocol):
 
     def minimize(self, lam: float, c: Array, region: Region, start: Array, pull: Array | None = None) -> Point:
         """Solve the problem from a `start`, which need not be feasible."""
+
+    def minimize_each(self, lam: float, C: Array, region: Region, start: Array, pulls: Array) -> Array:
+        """Return a row of x for each row of C and of `pulls`, as accurately as a posterior draw needs."""
 
     def least_roughness(self, region: Region) -> float:
         """Return the minimum of ‖Rx‖² over the region."""

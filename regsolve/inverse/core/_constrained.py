@@ -17,7 +17,7 @@ from regsolve.inverse.bounded._family import Family
 from regsolve.inverse.bounded._operator_system import MAX_STEPS, OperatorSystem
 from regsolve.inverse.bounded._path import Path
 from regsolve.inverse.core._constrained_least_squares import UNFINISHED, least_squares_estimate
-from regsolve.inverse.core._constrained_operators import compressed, operator_family
+from regsolve.inverse.core._constrained_operators import operator_family, with_matrix
 from regsolve.inverse.core._estimate import Doubt, Estimate
 from regsolve.inverse.core._gaussian import NO_FACTORS, KeptFactors, gaussian_estimate
 from regsolve.inverse.posterior._constrained import ConstrainedPosterior
@@ -53,8 +53,8 @@ def constrained_estimate(
     """Solve under a Gaussian prior within the problem's region. `start` suggests the active constraints and lam."""
     if start is not None and start.X.shape != (problem.model.A.shape[1], problem.sides):
         start = None
-    if is_matrix_free(problem.model):
-        problem, kept = _prepared_operator(problem, kept)
+    if is_matrix_free(problem.model) and (replaced := with_matrix(problem)) is not None:
+        problem, kept = replaced, NO_FACTORS
     if problem.method.lam == 0 and not is_matrix_free(problem.model):
         return least_squares_estimate(problem, start)
 
@@ -99,16 +99,6 @@ def constrained_estimate(
         posterior=ConstrainedPosterior(X=X, family=family, weights=weights, noise2=noise2, fit=shown),
         doubts=doubts,
     )
-
-
-def _prepared_operator(problem: Problem, kept: KeptFactors) -> tuple[Problem, KeptFactors]:
-    """Replace the operator by a matrix of few rows if it has low rank, and refuse what products alone cannot honour."""
-    assert problem.region is not None
-    if len(problem.region.d):
-        raise ValueError("an operator cannot honour linear constraints; add svd='full' to have its matrix formed")
-    if (smaller := compressed(problem)) is not None:
-        return smaller, NO_FACTORS
-    return problem, kept
 
 
 def _contains(region: Region, X: Array) -> Array:

@@ -5,8 +5,9 @@ import numpy as np
 from regsolve._types import Array
 from regsolve.inverse._problem import Problem
 from regsolve.inverse.bounded._family import Family, restricted
+from regsolve.inverse.bounded._hessian import triangle_of
 from regsolve.inverse.bounded._lawson_hanson import bounded_least_squares
-from regsolve.inverse.bounded._matrix_system import MatrixSystem, triangle_of
+from regsolve.inverse.bounded._matrix_system import MatrixSystem
 from regsolve.inverse.bounded._penalty import Penalty
 from regsolve.inverse.bounded._system import is_held
 from regsolve.inverse.core._estimate import Estimate

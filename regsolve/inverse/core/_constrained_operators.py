@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from regsolve import _checks as checks
 from regsolve._types import Array
 from regsolve.inverse._problem import Problem
 from regsolve.inverse.bounded._family import Family
@@ -20,6 +21,7 @@ from regsolve.inverse.routes._dispatch import has_known_spectrum
 from regsolve.inverse.routes._filtered import Filtered
 from regsolve.inverse.routes._structured import DiagonalBasis, KroneckerFactors
 from regsolve.linalg._golub_kahan import Products
+from regsolve.linalg._svd import column_norms
 
 #: An operator is replaced by a matrix if its rank is at most this, which takes fewer products than one iterative solve.
 _MAX_RANK = 640
@@ -35,32 +37,56 @@ _ACCURACY, _ACCURACY_AT_GIVEN_LAM = 3e-3, 1e-7
 _LEAST_AMPLITUDE = 1e-3
 
 
-def compressed(problem: Problem) -> Problem | None:
-    """Return the same problem with a matrix of few rows in place of the operator, if its rank allows that."""
-    model, prior, (m, n) = problem.model, problem.model.prior, problem.model.A.shape
+def with_matrix(problem: Problem) -> Problem | None:
+    """Return the same problem with a matrix in place of the operator, or None if `operator_family` is to take it."""
+    model, prior, region = problem.model, problem.model.prior, problem.region
+    assert region is not None
     is_kronecker = isinstance(model.A, Kronecker) and model.whitening.uniform is not None
-    if n > _MAX_FACTORED_PRIOR and not prior.is_white:
-        return None
-    if is_kronecker and has_known_spectrum(model) and problem.method.lam != 0:
+    if is_kronecker and has_known_spectrum(model) and problem.method.lam != 0 and not (model.exact or len(region.d)):
         return None  # Its own factors serve, without a second SVD.
-    B = model.whitening.whiten(problem.B)
-    if is_kronecker:
-        form = KroneckerFactors.of(model.A).form(model.whitening.uniform or 1.0, B)
-        if len(form.s) * n > _MAX_ENTRIES:
-            return None
-        A = np.vstack([form.basis.expand(np.diag(form.s)).T, np.zeros(n)])
-        B = np.vstack([form.C, np.sqrt(form.rest)])
-    elif (V := _row_space(model.products, min(_MAX_RANK, _MAX_ENTRIES // (m + n)))) is not None:
-        Q, R = np.linalg.qr(np.column_stack([model.products.forward(v) for v in V.T]))
-        A, along = np.vstack([R @ V.T, np.zeros(n)]), Q.T @ B
-        B = np.vstack([along, np.linalg.norm(B - Q @ along, axis=0)])
-    else:
-        return None
-    if prior.order and prior.grid.points is None:  # The differences of an operator wrap around or reflect.
+    found = None
+    if model.A.shape[1] <= _MAX_FACTORED_PRIOR or prior.is_white:
+        found = _projected_kronecker(problem) if is_kronecker else None if model.exact else _projected(problem)
+    if found is None and model.exact:
+        if np.prod(model.A.shape, dtype=float) > checks.MAX_DENSE_ENTRIES:
+            raise ValueError(
+                f"for svd='full' under constraints, A must be factored, but with shape {model.A.shape} it is too "
+                "large to make dense"
+            )
+        found = problem.with_model(A=model.dense())
+    if found is None and len(region.d):
+        raise ValueError("an operator cannot honour linear constraints; add svd='full' to have its matrix formed")
+    if found is not None and prior.order and prior.grid.points is None:  # An operator's differences wrap or reflect.
         L = prior.grid.filter(_inverse(prior.grid.smoothing(prior.order)), np.eye(prior.grid.size))
-        prior = replace(prior, order=0, L=L)
-    whitening = Whitening(is_stated=model.whitening.is_stated)
-    return replace(problem, model=replace(model, A=A, whitening=whitening, prior=prior, reduction="projected"), B=B)
+        found = found.with_model(prior=replace(prior, order=0, L=L))
+    return found
+
+
+def _in_few_rows(problem: Problem, M: Array, C: Array, left: Array) -> Problem:
+    """Return the problem Mx ≈ C, whose last row holds the norm of what is `left` of each whitened right-hand side."""
+    A, whitening = np.vstack([M, np.zeros(M.shape[1])]), Whitening(is_stated=problem.model.whitening.is_stated)
+    return replace(problem.with_model(A=A, whitening=whitening, reduction="projected"), B=np.vstack([C, left]))
+
+
+def _projected_kronecker(problem: Problem) -> Problem | None:
+    model = problem.model
+    form = KroneckerFactors.of(model.A).form(model.whitening.uniform or 1.0, model.whitening.whiten(problem.B))
+    if not _is_low(len(form.s), model.A.shape[1]):
+        return None
+    return _in_few_rows(problem, form.basis.expand(np.diag(form.s)).T, form.C, np.sqrt(form.rest))
+
+
+def _is_low(rank: int, n: int) -> bool:
+    """Tell whether a Kronecker product of this rank is better held in its singular vectors than iterated on."""
+    return rank * n <= _MAX_ENTRIES and rank <= max(_MAX_RANK, n / 4)
+
+
+def _projected(problem: Problem) -> Problem | None:
+    A, B = problem.model.products, problem.model.whitening.whiten(problem.B)
+    if (V := _row_space(A, min(_MAX_RANK, _MAX_ENTRIES // sum(A.shape)))) is None:
+        return None
+    Q, R = np.linalg.qr(np.column_stack([A.forward(v) for v in V.T]))
+    return _in_few_rows(problem, R @ V.T, Q.T @ B, column_norms(B - Q @ (Q.T @ B)))
 
 
 def _row_space(A: Products, most: int) -> Array | None:
@@ -90,8 +116,7 @@ def operator_family(problem: Problem, estimate: Estimate, fit: Filtered) -> Fami
     model, form, basis, region = problem.model, fit.form, fit.form.basis, problem.region
     assert region is not None
     rank, n = len(form.s), model.A.shape[1]
-    has_low_rank = rank * n <= _MAX_ENTRIES and rank <= max(_MAX_RANK, n / 4)
-    if isinstance(model.A, Kronecker) and isinstance(basis, DiagonalBasis) and has_low_rank:
+    if isinstance(model.A, Kronecker) and isinstance(basis, DiagonalBasis) and _is_low(rank, n):
         V = basis.expand(np.eye(rank))
         compact = MatrixSystem(M=np.ascontiguousarray((V * form.spectrum.s).T), penalty=Penalty.white(n, V))
         return Family.of(compact, form.C, form.rest, fit, region, model.center)

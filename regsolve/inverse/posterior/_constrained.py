@@ -27,8 +27,6 @@ from regsolve.spectral._choose import Method
 
 #: So many draws give a standard deviation to 7%. On an operator, where each is a long iteration, to 16%.
 _DRAWS, _OPERATOR_DRAWS = 100, 20
-#: A draw on an operator is iterated to this relative error.
-_DRAW_ACCURACY = 1e-2
 
 
 @stored("constrained posterior")
@@ -83,16 +81,13 @@ class ConstrainedPosterior(Posterior):
         system, lam, x = path.system, float(self.weights[side]), path.start
         noise = spread = self._noise(side)
         roughness = system.roughness(x)
-        if isinstance(system, OperatorSystem):
-            system = replace(system, accuracy=_DRAW_ACCURACY)
-        elif lam == 0 and isinstance(system, MatrixSystem) and system.is_open(x, path.c, path.region):
+        if lam == 0 and isinstance(system, MatrixSystem) and system.is_open(x, path.c, path.region):
             lam = system.faint_lam  # No prior was fitted, and the size of x stands in for its width.
             spread = lam * float(np.linalg.norm(roughness)) / max(len(roughness), 1) ** 0.5
-        draws, (c, pull) = np.empty((count, len(x))), path.targets(lam)
-        for draw in draws:
-            center = (0 if pull is None else pull) + spread * rng.standard_normal(len(roughness))
-            draw[:] = system.minimize(lam, c + noise * rng.standard_normal(len(c)), path.region, x, center).x
-        return draws
+        c, pull = path.targets(lam)
+        C = c + noise * rng.standard_normal((count, len(c)))
+        pulls = (0 if pull is None else pull) + spread * rng.standard_normal((count, len(roughness)))
+        return system.minimize_each(lam, C, path.region, x, pulls)
 
     def _errors(self, side: int) -> tuple[Array, Array]:
         """Return E and t, in the units of the path, such that the covariance about x is E'E + diag(t²)."""
