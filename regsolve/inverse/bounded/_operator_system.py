@@ -1,7 +1,7 @@
 """The bounded problem with M and R known only by their products.
 
-Projected gradient steps change many bounds at once, and conjugate gradients converge quickly on a fixed face. The two
-are merged here as in projected L-BFGS: the quasi-Newton direction on the free unknowns is projected onto the box.
+The method is projected L-BFGS. The quasi-Newton step on the free unknowns is projected onto the box, which changes many
+bounds at once, and costs one product with H.
 The degrees of freedom are a trace, which random probes estimate.
 """
 

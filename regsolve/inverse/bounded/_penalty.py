@@ -1,8 +1,8 @@
 """A Gaussian prior as a penalty ‖Rx‖² on x itself, where the bounds are simple.
 
 With p > 0 the prior's standard deviation along a singular vector is (s/lam)^p, which vanishes with s. But constraints
-are met by just those components that the data do not see, so it is kept from falling below its value at s = lam/5,
-and below a tenth of that at lam.
+are met by just those components that the data do not see. So it stops falling at s = lam/2, and at half its value at
+lam. A stiffer prior gives no better x, fights the constraints, and makes the error bars too narrow.
 """
 
 from dataclasses import dataclass, replace
@@ -15,16 +15,16 @@ from regsolve._storage import stored
 from regsolve._types import Array, Matrix
 from regsolve.linalg._svd import numerical_rank, svd
 
-#: The prior variance stops falling at this share of lam, or once the penalty has grown by the second factor.
-_LEAST_VARIANCE_AT, _STIFFEST = 0.2, 10.0
+#: The penalty stops growing at a singular value this many times below lam, or once it has grown by this factor.
+_STIFFEST = 2.0
 #: The penalty stops falling at this share of its value at lam, so that R keeps its rank in floating point.
 _SOFTEST = 1e-6
 
 
 def tilt(s: Array, p: float) -> tuple[Array, float]:
     """Return the factor on the penalty for singular values in units of lam, and that for the unseen directions."""
-    floor = max(_LEAST_VARIANCE_AT, _STIFFEST ** (-1 / p))
-    return np.maximum(np.maximum(s, floor) ** -p, _SOFTEST), floor**-p
+    level = _STIFFEST ** min(p, 1.0)
+    return np.clip(np.maximum(s, 1 / _STIFFEST) ** -p, _SOFTEST, level), level
 
 
 @stored("matrix penalty")

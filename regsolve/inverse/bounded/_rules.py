@@ -23,6 +23,8 @@ _STANDSTILL = 1e-2
 #: GML searches a second time, from a lam smaller by the first factor, if the constraints have raised the variance of
 #: the noise by the second.
 _SECOND_START, _SUSPECT_NOISE = 100.0, 1.5
+#: Two optima that are closer than this factor in lam count as one.
+_DISTINCT = 3.0
 
 
 def by_gml(path: Path, start: float, limits: tuple[float, float], noise2: float) -> tuple[float, bool]:
@@ -34,7 +36,12 @@ def by_gml(path: Path, start: float, limits: tuple[float, float], noise2: float)
     first = _root(imbalance, start, limits, tolerance)
     if not 0 < _SUSPECT_NOISE * noise2 < path.noise2(path.at(first[0])):
         return first
-    second = _root(imbalance, max(min(start, first[0]) / _SECOND_START, limits[0]), limits, tolerance)
+    restart, short_of_first = max(min(start, first[0]) / _SECOND_START, limits[0]), first[0] / _DISTINCT
+    if restart >= short_of_first:
+        return first
+    second = _root(imbalance, restart, (limits[0], short_of_first), tolerance)
+    if second[1] and second[0] > restart:  # It is on its way back to the first optimum.
+        return first
     return min(first, second, key=lambda found: path.score(path.at(found[0])))
 
 

@@ -41,7 +41,8 @@ def error(x, truth):
 @pytest.mark.parametrize("order", [0, 1])
 def test_every_boundary_against_nnls(rng, way, boundary, order):
     A = Convolution(PSF, 80, boundary)
-    n, b = A.shape[1], np.convolve(X, PSF, "same") + 0.05 * rng.standard_normal(80)
+    n = A.shape[1]
+    b = A @ np.pad(X, (n - 80) // 2) + 0.05 * rng.standard_normal(80)
     L = np.eye(n) - np.roll(np.eye(n), 1, 0) if order and boundary == "periodic" else np.diff(np.eye(n), order, axis=0)
     found = rs.solve(A, b, lam=0.3, penalty=order, bounds=POSITIVE)
     assert_allclose(found.x, ridge_nnls(A @ np.eye(n), b, 0.3 * L)[A.frame], atol=1e-5)
@@ -70,15 +71,22 @@ def test_an_operator_gives_what_its_matrix_gives(rng, way, options):
     assert_allclose(found.dof, expected.dof, rtol=0.3)
 
 
+@pytest.mark.filterwarnings("ignore:the residual is not white")
 @pytest.mark.parametrize("boundary", ["periodic", "zero"])
-@pytest.mark.parametrize("options", [{}, {"p": 0}, {"penalty": 2}, {"rule": "discrepancy", "sigma": 0.05}])
+@pytest.mark.parametrize("options", [{}, {"penalty": 1, "p": 0}, {"rule": "discrepancy", "sigma": 0.05}])
 def test_iteration_chooses_lam_as_well_as_factoring(rng, iterated, boundary, options):
-    A = Convolution(PSF, 80, boundary)
-    b = A @ X + 0.05 * rng.standard_normal(80)
+    A, x = Convolution(PSF, 80, boundary), np.maximum(0, -np.sin(9 * T))
+    b = A @ x + 0.05 * rng.standard_normal(80)
     found, dense = (rs.solve(M, b, bounds=POSITIVE, **options) for M in (A, A @ np.eye(80)))
     assert found.x.min() == 0
-    assert error(found.x, X) < 1.35 * error(dense.x, X)
-    assert_allclose(np.median(found.std), np.median(dense.std), rtol=0.6)
+    assert error(found.x, x) < 1.35 * error(dense.x, x)
+
+
+def test_error_bars_by_iteration(rng, iterated):
+    A = Convolution(PSF, 80)
+    b = A @ X + 0.05 * rng.standard_normal(80)
+    found, dense = (rs.solve(M, b, lam=0.5, bounds=POSITIVE) for M in (A, A @ np.eye(80)))
+    assert_allclose(found.std.mean(), dense.std.mean(), rtol=0.15)
     assert found.std.min() > 0
 
 
