@@ -25,6 +25,8 @@ from regsolve.linalg._svd import numerical_rank, singular_values
 
 #: A penalty this weak beside M decides only what the data leave open. The second value is for methods that factor H.
 _FAINT, _FAINT_FOR_PIVOTING = 1e-8, 1e-6
+#: A penalty this weak beside every column is too close to their rounding to break a tie accurately.
+_NEGLIGIBLE = 1e-12
 #: A faint penalty may move the fit by this share of the data. Otherwise it did more than break a tie.
 _SAME_FIT = 1e-6
 #: A penalty this strong leaves the data no say.
@@ -134,12 +136,21 @@ class MatrixSystem:
         return trusted_cholesky(self._hessian.gram) is not None if self.is_large else _rank(self.M) == n
 
     @cached_property
-    def faint_lam(self) -> float:
-        """A lam that stands for the limit lam → 0."""
+    def balance(self) -> Array:
+        """For each unknown that both concern, the lam at which the penalty weighs as much as the data."""
         seen, penalized = self._hessian.column_norms2, self.penalty.column_norms2
         both = (seen > 0) & (penalized > 0)
-        balance = np.sqrt(np.median(seen[both] / penalized[both])) if both.any() else 1.0
-        return float(balance * (_FAINT_FOR_PIVOTING * np.sqrt(len(seen)) if self.is_large else _FAINT))
+        return np.sqrt(seen[both] / penalized[both]) if both.any() else np.ones(1)
+
+    @cached_property
+    def faint_lam(self) -> float:
+        """A lam that stands for the limit lam → 0."""
+        share = _FAINT_FOR_PIVOTING * np.sqrt(self.M.shape[1]) if self.is_large else _FAINT
+        return float(share * np.median(self.balance))
+
+    @property
+    def negligible_lam(self) -> float:
+        return _NEGLIGIBLE * float(self.balance.min())
 
     def is_open(self, x: Array, c: Array, region: Region) -> bool:
         """Tell whether other feasible points may fit c as well as the least-squares solution x."""
@@ -165,7 +176,7 @@ class MatrixSystem:
 
     def dof(self, lam: float, stiffness: Stiffness) -> float:
         if lam:
-            return self._hessian.dof(lam, stiffness)
+            return min(self._hessian.dof(lam, stiffness), *self.M.shape)
         kept = np.isfinite(stiffness.diagonal)
         pins = stiffness.rows[:, kept]
         return float(_rank(np.vstack([pins, self.M[:, kept]])) - _rank(pins))

@@ -9,15 +9,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from regsolve._types import EPS, Array
+from regsolve._types import EPS, TINY, Array
 from regsolve.inverse._problem import Region
 from regsolve.inverse.bounded._system import Point
 
 #: The weight starts here, beside columns of unit length. It costs digits, so it grows only if it must.
-_FIRST_WEIGHT, _LAST_WEIGHT, _GROWTH = 30.0, 1e9, 30.0
+_FIRST_WEIGHT, _LAST_WEIGHT, _GROWTH = 30.0, 1e15, 30.0
 #: The weight grows after a round that leaves more than this share of the violation.
 _SLOW = 0.03
-_MAX_ROUNDS = 20
+_MAX_ROUNDS = 30
 #: A violation under the first share of the size of x is rounding, as is one under the second that has stopped falling.
 _ROUNDING, _NEARLY_ROUNDING = 8 * EPS, 1e-12
 #: A violation that stays over this share cannot be removed.
@@ -37,11 +37,15 @@ def by_multipliers(solve: BoxSolver, region: Region, start: Array, units: Array,
     equations, z = np.hstack([C, -np.eye(q)]), np.r_[start, C @ start]
     z[n:] = np.where(z[n:] > d - _INFEASIBLE * np.linalg.norm(start * units), d, z[n:])  # Active rows stay active.
     weight, shift, before = _FIRST_WEIGHT, np.zeros(q), np.inf
+    least = abs(C).sum(axis=1) * size / units.max()  # The terms of a row for the shortest x that could fit the data.
     for _ in range(_MAX_ROUNDS):
         point = solve(weight * equations, weight * shift, box, z)
         z = point.x
         excess = equations @ z
-        violation = abs(excess).max() / (np.linalg.norm(z[:n] * units) + size or 1.0)
+        # x has a size in the units of the columns and one in the caller's, and a row must hold by both.
+        terms = abs(C).sum(axis=1) * abs(z[:n]).max() + abs(d)
+        in_columns = np.linalg.norm(z[:n] * units) + size
+        violation = np.max(abs(excess) / np.maximum(np.minimum(np.maximum(terms, least), in_columns), TINY))
         is_slow = violation > _SLOW * before
         if violation <= (_NEARLY_ROUNDING if is_slow else _ROUNDING):
             break
@@ -51,7 +55,8 @@ def by_multipliers(solve: BoxSolver, region: Region, start: Array, units: Array,
         before = violation
     if violation > _INFEASIBLE:
         raise ValueError(
-            "no x was found that satisfies the bounds and constraints; under smoothing, x must be center + S w"
+            "no x was found that satisfies the bounds and constraints; under smoothing, x must be center + S w, "
+            "and otherwise the columns of A may need scaling to one size"
         )
     multipliers = point.bound_multipliers
     return point._replace(x=z[:n], bound_multipliers=multipliers[:n], row_multipliers=multipliers[n:] / lengths)

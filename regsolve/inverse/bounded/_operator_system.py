@@ -59,6 +59,10 @@ class OperatorSystem:
     def tolerance(self) -> float:
         return 0.03
 
+    @property
+    def negligible_lam(self) -> float:
+        return 0.0
+
     def fitted(self, x: Array) -> Array:
         return self.model.products.forward(x) / self.unit
 

@@ -43,6 +43,10 @@ class System(Protocol):
     def tolerance(self) -> float:
         """The relative accuracy to which it is worth finding lam."""
 
+    @property
+    def negligible_lam(self) -> float:
+        """The lam under which the problem is solved as the limit lam → 0."""
+
     def fitted(self, x: Array) -> Array:
         """Return Mx."""
 

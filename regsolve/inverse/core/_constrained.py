@@ -67,6 +67,7 @@ def constrained_estimate(
         family = Family.of_dense(fit, problem.region, model.center)
 
     X, weights = unconstrained.X.copy(), np.minimum(fit.lam, _OVERWHELMING)
+    weights[weights < family.system.negligible_lam] = 0
     residual2, dof, is_bound = fit.residual2.copy(), fit.dof.copy(), ~_contains(problem.region, X)
     is_chosen_again = is_bound & (unconstrained.rule == fit.method.rule) & ((family.p == 0) | (family.anchors is None))
     doubts = _lasting_doubts(unconstrained, fit, is_bound, is_chosen_again)
@@ -84,7 +85,7 @@ def constrained_estimate(
         progress(f"within the constraints  lam {found.lam * family.unit:.3e}  dof {dof[side]:.1f}")
 
     # A weight w on the prior that was shaped at lam₀ is the filter with lam^(p+1) = w·lam₀^p.
-    lam = np.where(weights == fit.lam, fit.lam, weights ** (1 / (family.p + 1)) * fit.lam ** (1 - 1 / (family.p + 1)))
+    lam = np.where(~is_chosen_again | (weights == fit.lam), fit.lam, weights ** (1 / (family.p + 1)) * fit.lam ** (1 - 1 / (family.p + 1)))
     noise2 = noise_variance(residual2, family.rows - dof, fit.size, is_stated=model.whitening.is_stated)
     noise2 = np.where(is_bound, noise2, fit.noise2)
     factors = TIKHONOV.factors(fit.form.spectrum.s, lam[:, None], fit.p[:, None])

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from regsolve._storage import stored
-from regsolve._types import TINY, Array
+from regsolve._types import Array
 from regsolve.inverse._problem import Region
 from regsolve.inverse.bounded._family import Family
 from regsolve.inverse.bounded._matrix_system import MatrixSystem
@@ -82,8 +82,9 @@ class ConstrainedPosterior(Posterior):
         noise = spread = self._noise(side)
         roughness = system.roughness(x)
         if lam == 0 and isinstance(system, MatrixSystem) and system.is_open(x, path.c, path.region):
-            lam = system.faint_lam  # No prior was fitted, and the size of x stands in for its width.
-            spread = lam * float(np.linalg.norm(roughness)) / max(len(roughness), 1) ** 0.5
+            # No prior was fitted. Its width is taken from x, or from what the noise could hide if that is more.
+            width = max(np.linalg.norm(roughness) / max(len(roughness), 1) ** 0.5, noise / np.median(system.balance))
+            lam, spread = system.faint_lam, system.faint_lam * float(width)
         c, pull = path.targets(lam)
         C = c + noise * rng.standard_normal((count, len(c)))
         pulls = (0 if pull is None else pull) + spread * rng.standard_normal((count, len(roughness)))
@@ -95,9 +96,9 @@ class ConstrainedPosterior(Posterior):
         count = _OPERATOR_DRAWS if isinstance(path.system, OperatorSystem) else _DRAWS
         E = (self._draws(path, side, count, np.random.default_rng(0)) - path.start) / np.sqrt(count)
         region, multipliers = path.region, path.at(lam).point.bound_multipliers
-        tail = noise**2 / np.maximum(np.hypot(noise * np.sqrt(path.system.diagonal(lam)), multipliers), TINY)
+        steepness = np.hypot(noise * np.sqrt(path.system.diagonal(lam)), multipliers)
+        tail = np.divide(noise**2, steepness, out=np.zeros(len(steepness)), where=steepness > 0)
         tail = np.minimum(tail, (region.ub - region.lb) / np.sqrt(3)) * is_held(path.start, region)
-        tail[path.system.diagonal(lam) == 0] = 0
         return E, np.sqrt(np.maximum(tail**2 - np.sum(E**2, axis=0), 0))
 
     @cached_property

@@ -122,3 +122,25 @@ def test_a_steep_filter_keeps_its_accuracy_under_constraints():
     problem = rs.gallery.phillips(60, noise=1e-2)
     x = rs.solve(problem.A, problem.b, p=35, bounds=POSITIVE).x
     assert np.linalg.norm(x - problem.x) < 0.1 * np.linalg.norm(problem.x)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_constraints_hold_across_columns_in_mixed_units(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((40, 20)) * 10 ** rng.uniform(-6, 6, 20)
+    rising = LinearConstraint(np.diff(np.eye(20), axis=0), 0, np.inf)
+    x = rs.solve(A, A @ rng.random(20), lam=0, bounds=POSITIVE, constraints=rising).x
+    assert np.diff(x).min() > -1e-10 * x.max()
+
+
+def test_a_lam_near_rounding_is_the_limit(rng):
+    A, b = rng.standard_normal((3, 20)), rng.standard_normal(3)
+    tiny, small = (rs.solve(A, b, lam=lam, bounds=POSITIVE) for lam in (1e-15, 1e-6))
+    assert_allclose(tiny.x, small.x, atol=1e-6)
+    assert (tiny.lam, tiny.dof) == (1e-15, 3)
+
+
+def test_an_unseen_unknown_is_uncertain_even_if_x_is_zero():
+    found = rs.solve([[1, 0], [1, 0]], [-1, -2], lam=0, bounds=POSITIVE)
+    assert not found.x.any()
+    assert found.std.min() > 0
