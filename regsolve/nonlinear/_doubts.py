@@ -23,12 +23,9 @@ _CHECKED_COLUMNS = 20
 _WRONG, _BEYOND_ERROR = 1e-3, 10.0
 #: The difference must also amount to this multiple of the model's noise when the parameter is doubled.
 _NOTICEABLE = 1e4
-#: A parameter lies in a valley if the others widen its error bar by the first factor, to the second multiple of itself.
-_VALLEY, _SWAMPED = 1e4, 3.0
 
 NO_SPARE_DATA = (
-    "there are no more data than parameters, so nothing is left to estimate the noise from, and there are no error "
-    "bars; give sigma"
+    "there are no more data than parameters, so nothing is left to estimate the noise from, and there are no error bars"
 )
 
 
@@ -36,7 +33,7 @@ def judged(
     found: Minimum, errors: LinearizedErrors, noise: float, parameters: Parameters, region: Region
 ) -> tuple[Minimum, list[str]]:
     """Return the end of a search with the warnings about it. `errors` are for noise of size 1."""
-    undetermined, std = errors.undetermined, errors.std()
+    undetermined = errors.undetermined
     idle, start, warnings = undetermined & (found.jacobian.norms == 0), f"{parameters.name}0", []
     if found.status is not Status.optimal:
         warnings.append(unfinished(found.status, found.message, start))
@@ -50,8 +47,7 @@ def judged(
             f"the data do not determine {parameters.named(combined)} separately: they act only in "
             "combination, and have no error bars; hold one fixed with equal bounds, or merge them"
         )
-    in_valley = ~undetermined & (std * found.jacobian.norms > _VALLEY) & (std * noise > _SWAMPED * abs(found.x))
-    if in_valley.any():
+    if (in_valley := errors.in_valley(found, noise)).any():
         warnings.append(
             f"the data barely determine {parameters.named(in_valley)}: the search ended in a long valley, which may lead "
             f"to infinity, and the error bars exceed the values; simplify the model, add bounds, or try another {start}"

@@ -90,7 +90,17 @@ def projection(matrix: MatrixFunction, groups: Sequence[Problem], units: Sequenc
         return joined([_fitted(group.with_model(A=A), B) for group, B in zip(groups, data, strict=True)])
 
     largest = max(float(unit.max()) for unit in units)
-    return Squares(values=values, target=target, region=region, shown=lambda cost: cost * largest * largest / 2)
+    return Squares(
+        values=values,
+        target=target,
+        region=region,
+        observations=_real_observations(groups),
+        shown=lambda cost: cost * largest * largest / 2,
+    )
+
+
+def _real_observations(groups: Sequence[Problem]) -> float:
+    return (2 if is_complex(groups[0]) else 1) * sum(group.model.observations * group.sides for group in groups)
 
 
 def _fitted(problem: Problem, B: Array) -> Array:
@@ -108,7 +118,7 @@ def marginal_likelihood(matrix: MatrixFunction, groups: Sequence[Problem], regio
     scores = [_constrained_score(group) if group.region is not None else _gaussian_score(group) for group in groups]
     # For complex data the score is −log of the likelihood, and each datum is two real ones.
     weight = 2 if is_complex(groups[0]) else 1
-    observations = weight * sum(group.model.observations * group.sides for group in groups)
+    observations = _real_observations(groups)
     first = weight * sum(score(group.model.A) for score, group in zip(scores, groups, strict=True))
 
     def cost(theta: Array) -> float:

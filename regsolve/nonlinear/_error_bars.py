@@ -16,10 +16,13 @@ from regsolve._types import Array
 from regsolve.inverse._problem import Region
 from regsolve.linalg._svd import adjoint, column_norms
 from regsolve.nonlinear._differences import Jacobian, lengths
+from regsolve.nonlinear._objective import Minimum
 from regsolve.nonlinear._steps import significant
 
 #: A share in an unseen direction counts from this multiple of what the error of J could cause, but within these limits.
 _CLEAR_SHARE, _LEAST_SHARE, _SURE_SHARE = 10.0, 1e-7, 0.03
+#: A parameter lies in a valley if the others widen its error bar by the first factor, to the second multiple of itself.
+_VALLEY, _SWAMPED = 1e4, 3.0
 
 
 @stored("linearized errors")
@@ -45,6 +48,11 @@ class LinearizedErrors:
         C = np.where(self.undetermined | self.undetermined[:, None], np.nan, self.root @ adjoint(self.root))
         C[self.undetermined, self.undetermined] = np.inf
         return C
+
+    def in_valley(self, found: Minimum, noise: float) -> Array:
+        """Return a mask of the parameters that are barely determined. These errors must be for noise of size 1."""
+        std = self.std()
+        return ~self.undetermined & (std * found.jacobian.norms > _VALLEY) & (std * noise > _SWAMPED * abs(found.x))
 
 
 def linearized_errors(jacobian: Jacobian, region: Region) -> tuple[LinearizedErrors, Array]:

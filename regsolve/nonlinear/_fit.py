@@ -25,11 +25,11 @@ from regsolve.nonlinear._linearization import Outcome
 from regsolve.nonlinear._parameters import Parameters
 from regsolve.nonlinear._regularized import fit_regularized
 from regsolve.nonlinear._result import FitResult
-from regsolve.nonlinear._steps import nearest_within
+from regsolve.nonlinear._steps import is_confined, nearest_within
 from regsolve.nonlinear._unregularized import fit_unregularized
 from regsolve.optimize._monitor import RTOL, Iterate, Monitor
 from regsolve.optimize._result import Status
-from regsolve.spectral._choose import Method
+from regsolve.spectral._choose import TIKHONOV, Method
 from regsolve.spectral._filters import Filter
 
 MAX_ITER = 500
@@ -211,11 +211,11 @@ def _pose(
         sigma = np.ravel(align("sigma", align("sigma", sigma, labels_of(b, 0), "b"), labels_of(b, 1), "b", axis=1))
     setup = Setup.parse(A, b=b if data.ndim == 1 else None, sigma=sigma, real=True, svd=svd, **prior)
     flat = b if data.ndim == 1 else np.ma.masked_invalid(data.ravel())
-    is_confined = len(region.d) or np.isfinite(region.lb).any() or np.isfinite(region.ub).any()
     problem, layout = setup.noisy_problem(flat, method, noise=noise)
-    if is_confined:
+    if is_confined(region):
+        if method.filter is not TIKHONOV:
+            raise ValueError(f"filter={method.filter} has no penalty to minimize within bounds or constraints")
         problem = replace(problem, region=region)
-        setup.problem(np.zeros(data.size), method, (0, None))  # Not every method can honour a region.
     left_out = np.isinf(problem.model.whitening.deviations(len(problem.B)))
     if problem.missing is not None:
         left_out = left_out | problem.missing[:, 0]

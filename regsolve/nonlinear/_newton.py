@@ -42,10 +42,9 @@ _NEAR_ENOUGH = 3.0
 
 @dataclass(frozen=True, kw_only=True)
 class Likelihood(Objective):
-    """The cost `function` of so many `observations`. `step` is the share of an error bar over which it is smooth."""
+    """The cost `function`. `step` is the share of an error bar over which it is smooth."""
 
     function: Callable[[Array], float]
-    observations: float
     step: float = SHORT_STEP
 
     def cost(self, x: Array) -> float:
@@ -71,7 +70,8 @@ class Likelihood(Objective):
                 tangent, trial = steps.J @ step, moved_within(self.region, x, D, step)
                 if abs(tangent @ r) <= tolerance**2:
                     slopes = abs(r @ steps.J) * D / np.maximum(norms, TINY)
-                    ending = _stalled(bool(slopes.max() <= _NEAR_ENOUGH * self.step * noise))
+                    unresolved = _NEAR_ENOUGH * np.maximum(self.step * noise, _SHORTEST * norms * abs(x))
+                    ending = _stalled(bool(np.all(slopes <= unresolved)))
                     break
                 trial_cost, predicted = self.cost(trial), float(tangent @ (2 * r - tangent))
                 ratio = (cost - trial_cost) / predicted if predicted > 0 else -math.inf

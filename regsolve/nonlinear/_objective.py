@@ -27,11 +27,18 @@ class Minimum:
 class Objective(ABC):
     """A cost to minimize over a region: a sum of squares, or something that behaves like one.
 
-    `shown` turns the cost into what the history calls `fun`.
+    Divided by the number of `observations`, it is the variance of the noise. `shown` turns it into what the history
+    calls `fun`.
     """
 
     region: Region
+    observations: float
     shown: Callable[[float], float] = float
+
+    @property
+    def rounding(self) -> float:
+        """A cost up to this is that of an exact fit."""
+        return 0.0
 
     @abstractmethod
     def cost(self, x: Array) -> float:

@@ -4,6 +4,7 @@ Such an end is seldom the answer. The suspect parameters are then started elsewh
 first. A model that really has redundant parameters shows itself by reaching the same cost again.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -28,15 +29,14 @@ _SCATTER = 3.0
 _MAX_ITER = 100
 #: Costs that agree to this share are the same, and so many restarts that end at the same cost confirm it.
 _SAME_COST, _CONFIRMATIONS = 1e-6, 2
-#: A root of the cost within this multiple of the noise of the model is an exact fit.
-_EXACT = 100.0
 
 
 def undetermined_or_stalled(objective: Objective, found: Minimum) -> Array:
     """Return a mask of the parameters that make this end suspect."""
     if found.status is Status.inaccurate:
         return objective.region.lb < objective.region.ub
-    return linearized_errors(found.jacobian, objective.region)[0].undetermined
+    errors, _ = linearized_errors(found.jacobian, objective.region)
+    return errors.undetermined | errors.in_valley(found, math.sqrt(found.cost / objective.observations))
 
 
 def minimize_with_restarts(
@@ -51,7 +51,7 @@ def minimize_with_restarts(
     for attempt in range(len(_FACTORS)):
         if not (suspects := suspects_of(objective, best)).any() or monitor.limit():
             break
-        if confirmations >= _CONFIRMATIONS or best.cost <= (_EXACT * best.jacobian.noise) ** 2:
+        if confirmations >= _CONFIRMATIONS or best.cost <= objective.rounding:
             break
         helper = replace(monitor.helper(monitor.rtol), max_iter=min(_MAX_ITER, monitor.max_iter))
         try:

@@ -167,8 +167,6 @@ class FitResult:
         x = np.asarray(self.x)
         if not self._layout.single or x.size > (_MOST_REGULARIZED_LISTED if np.any(self.lam) else _MOST_LISTED):
             return [f"{'x':<10}of shape {x.shape}"]
-        if self.solution is not None and "krylov" in self.solution.route:  # That route has no error bars.
-            return [f"{'x':<10}{np.array2string(x, precision=6)}"]
         return parameter_lines("x", self._layout.unknowns, x.ravel(), np.ravel(self.std), np.asarray(self.covariance()))
 
     def _own_std(self) -> Array:

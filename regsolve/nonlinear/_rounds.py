@@ -15,10 +15,14 @@ from regsolve._types import EPS, Array
 from regsolve.inverse._problem import Problem, Region
 from regsolve.inverse.core._estimate import Estimate
 from regsolve.inverse.core._noise_models import solve_with_noise
+from regsolve.inverse.core._reweighting import quick_solve
 from regsolve.inverse.noise import _counts
 from regsolve.inverse.noise._whiteness import is_correlated
 from regsolve.inverse.noise._whitening import Whitening
+from regsolve.inverse.operators._grid import Grid
+from regsolve.inverse.priors._prior import SPARSE_KINDS, Prior
 from regsolve.inverse.routes._dispatch import is_matrix_free
+from regsolve.linalg._svd import column_norms
 from regsolve.nonlinear._differences import norm
 from regsolve.nonlinear._elimination import MatrixFunction, is_complex, marginal_likelihood, projection
 from regsolve.nonlinear._linearization import student_whitening, with_prior_frozen, with_scaled_columns
@@ -32,6 +36,8 @@ from regsolve.spectral._choose import Method
 _SETTLED, _HARMLESS, _MAX_ROUNDS = 0.02, 0.5, 10
 #: Columns of b are weighted by their own noise if its levels differ beyond this chance (Bartlett's test).
 _CHANCE = 1e-3
+#: Twice the log-likelihood ratio from which an estimated p replaces p = 0 in the search: odds of about 150 to 1.
+_DECISIVE = 10.0
 #: Noise under this share of the data is rounding.
 _ROUNDING = 1e4 * EPS
 
@@ -131,40 +137,78 @@ def _next_objective(matrix: MatrixFunction, problem: Problem, estimate: Estimate
     if search.method.lam == 0:
         if _differ_in_noise(problem, estimate):
             is_new, units = True, np.maximum(estimate.noise_std, _ROUNDING * problem.data.size)
+        return _objective(matrix, search, estimate, region, units) if is_new else None
+    if _has_features(problem, estimate):
+        sides = _groups(search, estimate, [[side] for side in range(problem.sides)])
+        return marginal_likelihood(matrix, [_on_support(each, estimate, k) for k, each in enumerate(sides)], region)
+
+    free = replace(search, region=None, noise="white")
+    if problem.sides == 1:
+        free = _groups(free, estimate, [[0]])[0]
+    if problem.model.prior.auto:
+        is_new, chosen = True, quick_solve(replace(free, method=Method(), missing=None))
+        search = with_prior_frozen(replace(search, method=Method()), chosen)
     else:
-        unconstrained = solve_with_noise(replace(search, region=None, noise="white"))
-        if problem.model.prior.auto or "columns" in unconstrained.notes:
-            is_new, search = True, with_prior_frozen(search, unconstrained)
-        if problem.region is not None and _is_violated(problem.region, unconstrained.X):
-            is_new = True
-        else:
-            search = replace(search, region=None)
-    return _objective(matrix, search, estimate, region, units) if is_new else None
+        chosen = solve_with_noise(free)
+        rival = solve_with_noise(replace(free, method=Method())) if problem.method.p is None else chosen
+        if np.sum(chosen.posterior.score() - rival.posterior.score()) > _DECISIVE:
+            is_new, chosen, search = True, rival, replace(search, method=Method())
+        if "columns" in chosen.notes:
+            is_new, search = True, with_prior_frozen(search, chosen)
+    if problem.region is not None and _is_violated(problem.region, chosen.X):
+        return _objective(matrix, search, estimate, region, units)
+    return _objective(matrix, replace(search, region=None), estimate, region, units) if is_new else None
 
 
 def _for_the_search(problem: Problem) -> Problem:
-    """Return the nearest problem with a likelihood in closed form: a Gaussian prior, and GML's lam unless given."""
+    """Return the nearest problem with a likelihood in closed form: a Gaussian prior, and GML's lam unless given.
+
+    p is 0 unless given, because a prior that is a power of A'A changes with theta, and can imitate its effect.
+    """
     prior, method = problem.model.prior, problem.method
     if prior.sparse_order is not None and method.lam != 0:
-        prior, method = replace(prior, order=prior.sparse_order, sparse_order=None), Method(p=0.0)
-    return replace(problem.with_model(prior=prior), method=Method(lam=method.lam, p=method.p))
+        prior, method = replace(prior, order=prior.sparse_order, sparse_order=None), Method()
+    return replace(problem.with_model(prior=prior), method=Method(lam=method.lam, p=method.p or 0.0))
+
+
+def _has_features(problem: Problem, estimate: Estimate) -> bool:
+    """Tell whether a sparse prior has found its spikes, jumps or corners on every side."""
+    is_sampled = estimate.inclusion is not None and bool(estimate.inclusion.any(axis=0).all())
+    return is_sampled and not is_matrix_free(problem.model) and not is_complex(problem)
+
+
+def _on_support(problem: Problem, estimate: Estimate, side: int) -> Problem:
+    """Return one side's problem with x confined to its likeliest features, whose sizes are fitted freely."""
+    form, X = estimate.posterior.filtered(side)[0].form, estimate.X[:, [side]]
+    prior = problem.model.prior
+    if estimate.selection is not None and estimate.selection.winner in SPARSE_KINDS:
+        prior = replace(prior.white(), order=SPARSE_KINDS.index(estimate.selection.winner))
+    smoothing = prior.smoothing()
+    S = np.hstack([form.basis.expand(np.eye(len(form.s))), X[:, :0] if smoothing is None else smoothing.N])
+    confined = Prior(grid=Grid(shape=(len(S),)), S=S / column_norms(problem.model.whitened @ S))
+    return replace(problem.with_model(prior=confined), method=Method(lam=0.0, p=0.0), region=None)
 
 
 def _objective(matrix: MatrixFunction, search: Problem, estimate: Estimate, region: Region, units: Array) -> Objective:
     """Return the cost under the estimate's weights. Sides with the same weights share their factors where they can."""
-    search, is_projection = replace(search, noise="white", missing=None), search.method.lam == 0
-    observations, sides_of = _observations(search, estimate), dict[int, list[int]]()
+    is_projection, sides_of = search.method.lam == 0, dict[int, list[int]]()
     for side, whitening in enumerate(estimate.whitenings):
         sides_of.setdefault(id(whitening) if is_projection or search.region is None else side, []).append(side)
-    groups = [
-        search.select(np.array(sides)).with_model(
-            whitening=estimate.whitenings[sides[0]], observations=observations[sides[0]]
-        )
-        for sides in sides_of.values()
-    ]
+    groups = _groups(search, estimate, list(sides_of.values()))
     if is_projection:
         return projection(matrix, groups, [units[sides] for sides in sides_of.values()], region)
     return marginal_likelihood(matrix, groups, region)
+
+
+def _groups(search: Problem, estimate: Estimate, members: list[list[int]]) -> list[Problem]:
+    """Return a problem with white noise for each list of sides, under the weights that the estimate gave them."""
+    search, observations = replace(search, noise="white", missing=None), _observations(search, estimate)
+    return [
+        search.select(np.array(sides)).with_model(
+            whitening=estimate.whitenings[sides[0]], observations=observations[sides[0]]
+        )
+        for sides in members
+    ]
 
 
 def _observations(problem: Problem, estimate: Estimate) -> Array:

@@ -177,7 +177,7 @@ def _package(
     noise = _noise_of_cost(found, freedom)
     if not math.isfinite(noise):
         theta_errors = replace(theta_errors, undetermined=region.lb < region.ub)
-        warnings.append(_doubts.NO_SPARE_DATA)
+        warnings.append(f"{_doubts.NO_SPARE_DATA}; use fit, with sigma")
     theta_errors = theta_errors.scaled(noise if math.isfinite(noise) else 0.0)
     errors = errors_of_x(matrix, found, theta_errors, unseen, region)
     undetermined = np.any([side.undetermined for side in errors], axis=0) | (not math.isfinite(noise))

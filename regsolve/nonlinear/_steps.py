@@ -125,6 +125,11 @@ class ConstrainedSteps(Steps):
         return None
 
 
+def is_confined(region: Region) -> bool:
+    """Tell whether there are any bounds or constraints."""
+    return bool(len(region.d) or np.isfinite(region.lb).any() or np.isfinite(region.ub).any())
+
+
 def steps_within(region: Region, x: Array, D: Array, J: Array, errors: Array, r: Array) -> Steps:
     """Return the steps s for which x + s/D stays in the region."""
     if len(region.d):

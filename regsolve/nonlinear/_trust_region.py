@@ -18,10 +18,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from regsolve._types import TINY, Array
+from regsolve._types import EPS, TINY, Array
 from regsolve.nonlinear._differences import Differences, Jacobian, VectorFunction, norm
 from regsolve.nonlinear._objective import Minimum, Objective
-from regsolve.nonlinear._steps import Steps, moved_within, steps_within
+from regsolve.nonlinear._steps import Steps, is_confined, moved_within, steps_within
 from regsolve.optimize._monitor import Monitor
 from regsolve.optimize._result import OPTIMAL, Status
 
@@ -31,6 +31,8 @@ _ACCEPTED, _POOR, _GOOD = 1e-3, 0.25, 0.75
 _SHRUNK, _GROWN = 0.4, 2.0
 #: A correction for curvature is at most this share of its step, and is repeated at most so many times.
 _LARGEST_CORRECTION, _MAX_CORRECTIONS = 0.5, 2
+#: An earlier effect of a parameter counts up to this multiple of its present one, lest its column pass for rounding.
+_MEMORY = 1e6
 #: Progress is slow if a step gains less than this share of the sum of squares.
 _SLOW = 0.2
 #: Forward differences give way to central ones after a step with this offset, relative to the residual.
@@ -39,6 +41,8 @@ _ROUGH_OFFSET = 3e-5
 _NOISE_MULTIPLE = 2.0
 #: A search that can gain no more has still found the minimum if it is within this share of an error bar.
 _NEAR_ENOUGH = 0.03
+#: A residual under this share of the target is rounding.
+_ROUNDING = 1e3 * EPS
 
 _STALLED = "no step lowers the misfit, although the Jacobian says that one should"
 
@@ -51,6 +55,10 @@ class Squares(Objective):
     target: Array
     jacobian: Callable[[Array], Array] | None = None
 
+    @property
+    def rounding(self) -> float:
+        return (_ROUNDING * norm(self.target)) ** 2
+
     def cost(self, x: Array) -> float:
         return norm(self.target - self.values(x)) ** 2
 
@@ -62,7 +70,7 @@ class _Search:
     def __init__(self, problem: Squares, x0: Array, monitor: Monitor) -> None:
         self.problem, self.monitor = problem, monitor
         region, self.size = problem.region, norm(problem.target)
-        self.is_confined = bool(len(region.d) or np.isfinite(region.lb).any() or np.isfinite(region.ub).any())
+        self.is_confined = is_confined(region)
         self.differences = Differences(problem.values, x0, region.lb, region.ub, self.size)
         self.is_rough = problem.jacobian is None
         self.x, self.values = x0, problem.values(x0)
@@ -105,7 +113,8 @@ class _Search:
             found = (self.differences.forward if self.is_rough else self.differences.central)(x, self.values)
         self.jacobian = found
         self.secant.update(found.J, self.r)
-        self.scale = np.maximum(self.scale, found.norms)
+        remembered = np.where(found.norms > 0, np.minimum(self.scale, _MEMORY * found.norms), self.scale)
+        self.scale = np.maximum(remembered, found.norms)
         self.D = D = np.where(self.scale > 0, self.scale, 1.0)
         self.radius = self.radius or norm(self.scale * x) or self.misfit
         J, errors = found.J / D, found.errors / D
@@ -195,7 +204,7 @@ class _Search:
         self.problem.record(self.monitor, self.x, self.misfit**2, steps.offset, mu=self.mu, step=self.last_step)
 
     def _stalled(self, steps: Steps) -> Minimum:
-        error_bar = self.misfit / math.sqrt(len(self.r))
+        error_bar = self.misfit / math.sqrt(self.problem.observations)
         if steps.offset <= max(_NEAR_ENOUGH * error_bar, _NOISE_MULTIPLE**3 * self.jacobian.noise):
             return self._ended(Status.optimal, "the minimum is reached as closely as the precision of the model allows")
         return self._ended(Status.inaccurate, _STALLED)

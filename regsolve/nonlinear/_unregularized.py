@@ -72,7 +72,7 @@ def fit_unregularized(
         freedom, noise = math.inf, noise / fitted.unit
     elif freedom < 1:
         errors, noise = replace(errors, undetermined=region.lb < region.ub), 0.0
-        warnings.append(_doubts.NO_SPARE_DATA)
+        warnings.append(f"{_doubts.NO_SPARE_DATA}; give sigma")
     else:
         noise = norm(white) / math.sqrt(freedom)
     warnings += fitted.warnings
@@ -156,6 +156,7 @@ class _Fitter:
             target=target,
             jacobian=jacobian if forward.has_jacobian else None,
             region=self.region,
+            observations=self.problem.model.observations,
             shown=lambda cost: cost / 2,
         )
         near = self.weighted(stated.inflated(np.maximum(_counts.first_mean(b, weights > 0), floor)), x0).minimum.x
@@ -197,6 +198,7 @@ class _Fitter:
             target=target / unit,
             jacobian=jacobian if forward.has_jacobian else None,
             region=self.region,
+            observations=self.problem.model.observations,
             shown=lambda cost: cost * unit * unit / 2,
         )
         return objective, unit
