@@ -39,7 +39,9 @@ _MOST_CHANGE, _MAX_ROUNDS = 100.0, 8
 _NO_EFFECT = 4.0
 #: Lengths within this and its reciprocal can be computed from squares.
 _SQUARABLE = 1e140
-#: If the values along the line of the noise repeat, it is made longer by this factor, at most so many times.
+#: Unless this share of the values that vary along the line of the noise do so at every point, rounding hides the noise.
+_VARYING = 0.1
+#: The line is then made longer by this factor, at most so many times.
 _WIDER, _MAX_WIDENINGS = 30.0, 3
 #: The weights of a fourth difference, scaled to keep the size of noise.
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / math.sqrt(70)
@@ -134,6 +136,8 @@ class Differences:
                 if first < math.inf and first > _NO_EFFECT * noise:
                     J[j], errors[j], self._central_steps[j] = rise / h, (rounding + truncation) * first / h, h
                 factor = min((rounding / (truncation + TINY)) ** (1 / 3), _MOST_CHANGE)
+                if bend > first + _NO_EFFECT**2 * noise:  # The step has leapt over a feature.
+                    factor = 0.0
                 if rounding + truncation <= _ACCURATE or 1 / _NEAR_BEST < factor < _NEAR_BEST:
                     break
                 may_grow = may_grow and factor > 1
@@ -193,12 +197,21 @@ class Differences:
             h /= 4 + (j + 1) * math.sqrt(2) % 1
             spacing[j] = h * bool(self._sizes[j]) * (1 if self._ub[j] - x[j] >= x[j] - self._lb[j] else -1)
         for _ in range(1 + _MAX_WIDENINGS):
-            line = np.array(
-                [values] + [self._function(np.clip(x + k * spacing, self._lb, self._ub)) for k in range(1, 5)]
-            )
-            changes = np.count_nonzero(line[1:] != line[:-1], axis=0)
-            if changes.sum() > 3 * np.count_nonzero(changes) or not spacing.any():
+            if (noise := self._fourth_difference(x, values, spacing)) is not None:
                 break
             spacing = np.clip(_WIDER * spacing, -longest / 4, longest / 4)
+        if noise is None or noise < _WIDER * EPS * size:
+            return noise or 0.0
+        # Noise stays as the line is shortened, whereas a feature too narrow for the line vanishes.
+        shorter = (self._fourth_difference(x, values, spacing / _MOST_CHANGE**k) for k in range(1, _MAX_WIDENINGS + 1))
+        least = min((found for found in shorter if found is not None), default=noise)
+        return least if _WIDER * least < noise else noise
+
+    def _fourth_difference(self, x: Array, values: Array, spacing: Array) -> float | None:
+        """Return its length, or None if the values along the line repeat."""
+        line = np.array([values] + [self._function(np.clip(x + k * spacing, self._lb, self._ub)) for k in range(1, 5)])
+        changes = np.count_nonzero(line[1:] != line[:-1], axis=0)
+        if np.sum(changes == 4) <= _VARYING * np.count_nonzero(changes):
+            return None
         noise = norm(_FOURTH_DIFFERENCE @ (line - values))
         return noise if noise < math.inf else 0.0

@@ -49,8 +49,9 @@ def judged(
         )
     if (in_valley := errors.in_valley(found, noise)).any():
         warnings.append(
-            f"the data barely determine {parameters.named(in_valley)}: the search ended in a long valley, which may lead "
-            f"to infinity, and the error bars exceed the values; simplify the model, add bounds, or try another {start}"
+            f"the data barely determine {parameters.named(in_valley)}: the search ended in a long valley, which may "
+            "lead to infinity, and the error bars exceed the values; simplify the model, add bounds, or try another "
+            f"{start}"
         )
     if (at_bound := ((found.x == region.lb) | (found.x == region.ub)) & (region.lb < region.ub)).any():
         warnings.append(

@@ -19,7 +19,7 @@ from regsolve import _checks as checks
 from regsolve._labels import align
 from regsolve._types import TINY, Array
 from regsolve.inverse._layout import Layout
-from regsolve.inverse._problem import Problem, Region
+from regsolve.inverse._problem import Model, Problem, Region
 from regsolve.inverse.core._inner import gaussian_solve
 from regsolve.inverse.core._linear import linear_estimate
 from regsolve.inverse.operators._products import is_operator
@@ -27,6 +27,7 @@ from regsolve.inverse.operators._real_form import stack_parts
 from regsolve.inverse.priors._prior import Prior
 from regsolve.inverse.routes._dispatch import has_known_spectrum, is_matrix_free, reduced, spectral_form
 from regsolve.linalg._svd import abs2, adjoint, column_scales, numerical_rank, svd
+from regsolve.nonlinear._differences import Differences, Jacobian, norm
 from regsolve.nonlinear._newton import SHORT_STEP, Likelihood
 from regsolve.nonlinear._parameters import Parameters
 from regsolve.nonlinear._trust_region import Squares
@@ -72,6 +73,19 @@ def as_real(values: Array) -> Array:
 
 def is_complex(problem: Problem) -> bool:
     return "c" in (problem.B.dtype.kind, np.dtype(problem.model.A.dtype).kind)
+
+
+def effects_of_theta(matrix: MatrixFunction, model: Model, X: Array, theta: Array, region: Region) -> Jacobian:
+    """Return the derivatives of A(theta)X by theta, in units of the largest entry of that product."""
+
+    def product(theta: Array) -> Array:
+        A = matrix(theta)
+        return values * np.nan if A is None else as_real(replace(model, A=A).apply(X))
+
+    values = as_real(replace(model, A=matrix(theta)).apply(X))
+    size = abs(values).max() or 1.0
+    differences = Differences(lambda u: product(u) / size, theta, region.lb, region.ub, norm(values / size))
+    return differences.central(theta, values / size)
 
 
 def projection(matrix: MatrixFunction, groups: Sequence[Problem], units: Sequence[Array], region: Region) -> Squares:

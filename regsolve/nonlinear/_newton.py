@@ -83,9 +83,18 @@ class Likelihood(Objective):
                     x, cost, last_step = trial, trial_cost, norm(step) / (norm(D * trial) or norm(step))
                     break
             if ending is not None:
+                if ending[0] is Status.optimal and self._is_saddle(x, hessian):
+                    ending = Status.inaccurate, "the search stopped on a saddle of the likelihood"
                 jacobian = Jacobian(J=J, norms=norms, errors=np.zeros(len(x)), noise=0.0)
                 return Minimum(x=x, cost=cost, jacobian=jacobian, status=ending[0], message=ending[1])
             monitor.nit += 1
+
+    def _is_saddle(self, x: Array, hessian: Array) -> bool:
+        """Tell whether the cost curves down, by more than the differences can err, among the parameters off a bound."""
+        free = (self.region.lb < x) & (x < self.region.ub) & (hessian.diagonal() != 0)
+        scale = np.sqrt(abs(hessian.diagonal()[free]))
+        least = np.linalg.eigvalsh(hessian[np.ix_(free, free)] / scale / scale[:, None]).min(initial=0)
+        return bool(least < -(self.step**2))
 
 
 def _stalled(is_near: bool) -> tuple[Status, str]:

@@ -13,8 +13,8 @@ from regsolve._types import Array
 from regsolve.inverse._problem import Region
 from regsolve.inverse.routes._dispatch import is_matrix_free
 from regsolve.linalg._svd import column_norms
-from regsolve.nonlinear._differences import Differences, Jacobian, lengths, norm
-from regsolve.nonlinear._elimination import MatrixFunction, as_real, is_complex
+from regsolve.nonlinear._differences import Jacobian, lengths
+from regsolve.nonlinear._elimination import MatrixFunction, effects_of_theta, is_complex
 from regsolve.nonlinear._error_bars import LinearizedErrors, linearized_errors
 from regsolve.nonlinear._newton import Likelihood
 from regsolve.nonlinear._rounds import Separated, solved_at
@@ -40,13 +40,7 @@ def theta_jacobian(matrix: MatrixFunction, found: Separated, region: Region) -> 
     if not isinstance(found.objective, Likelihood) or len(theta) == 1:
         return jacobian
 
-    def predicted(theta: Array) -> Array:
-        A = matrix(theta)
-        return as_real(np.nan * found.problem.B if A is None else replace(model, A=A).apply(found.estimate.X)) / size
-
-    size = found.problem.data.size.max()
-    values = predicted(theta)
-    effects = Differences(predicted, theta, region.lb, region.ub, norm(values)).central(theta, values)
+    effects = effects_of_theta(matrix, model, found.estimate.X, theta, region)
     scale = np.where(effects.norms > 0, effects.norms, 1.0)
     seen = significant(effects.J / scale, effects.errors / scale).Vh
     if len(seen) == len(theta):

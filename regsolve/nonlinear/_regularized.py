@@ -105,9 +105,8 @@ class _Search:
             if is_stuck and sum(turns[-_PATIENCE:]) > 1 and step.estimate.inclusion is None:
                 self.problem, changes = with_prior_frozen(self.problem, step.estimate), []
                 self.selection = self.selection or step.estimate.selection
-            if not (
-                share := self.point.advance(step, min(1.0, 2 * share if ratio >= 0 else share / (1 - max(ratio, -1))))
-            ):
+            longest = min(1.0, 2 * share if ratio >= 0 else share / (1 - max(ratio, -1)))
+            if not (share := self.point.advance(step, longest)):
                 return step, Status.inaccurate, "no step that the linearization suggests improves the fit"
             before = step
             self.monitor.nit += 1

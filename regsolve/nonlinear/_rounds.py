@@ -7,12 +7,13 @@ them again with all its options, until theta stays where it is.
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import chdtri
 
-from regsolve._types import EPS, Array
-from regsolve.inverse._problem import Problem, Region
+from regsolve._types import EPS, TINY, Array
+from regsolve.inverse._problem import Model, Problem, Region
 from regsolve.inverse.core._estimate import Estimate
 from regsolve.inverse.core._noise_models import solve_with_noise
 from regsolve.inverse.core._reweighting import quick_solve
@@ -22,9 +23,15 @@ from regsolve.inverse.noise._whitening import Whitening
 from regsolve.inverse.operators._grid import Grid
 from regsolve.inverse.priors._prior import SPARSE_KINDS, Prior
 from regsolve.inverse.routes._dispatch import is_matrix_free
-from regsolve.linalg._svd import column_norms
+from regsolve.linalg._svd import column_norms, singular_values
 from regsolve.nonlinear._differences import norm
-from regsolve.nonlinear._elimination import MatrixFunction, is_complex, marginal_likelihood, projection
+from regsolve.nonlinear._elimination import (
+    MatrixFunction,
+    effects_of_theta,
+    is_complex,
+    marginal_likelihood,
+    projection,
+)
 from regsolve.nonlinear._linearization import student_whitening, with_prior_frozen, with_scaled_columns
 from regsolve.nonlinear._objective import Minimum, Objective
 from regsolve.nonlinear._restarts import minimize_with_restarts, undetermined_or_stalled
@@ -38,6 +45,8 @@ _SETTLED, _HARMLESS, _MAX_ROUNDS = 0.02, 0.5, 10
 _CHANCE = 1e-3
 #: Twice the log-likelihood ratio from which an estimated p replaces p = 0 in the search: odds of about 150 to 1.
 _DECISIVE = 10.0
+#: Parameters have all but merged if their effects, scaled to length 1, have a singular value under this.
+_MERGED = 1e-3
 #: Noise under this share of the data is rounding.
 _ROUNDING = 1e4 * EPS
 
@@ -67,8 +76,8 @@ def solved_at(problem: Problem, A: object, start: Estimate | None = None) -> tup
 def find_theta(matrix: MatrixFunction, problem: Problem, region: Region, monitor: Monitor) -> Separated:
     """Search from the start, at which `problem` holds the matrix."""
     theta0, is_projection = matrix.parameters.start, problem.method.lam == 0
-    objective = _first_objective(matrix, problem, region)
-    found = minimize_with_restarts(objective, theta0, monitor, _suspects)
+    objective, suspects = _first_objective(matrix, problem, region), partial(_suspects, matrix, problem.model)
+    found = minimize_with_restarts(objective, theta0, monitor, suspects)
     moved = 0.0
     for finished in range(_MAX_ROUNDS + 1):
         posed, estimate = solved_at(problem, matrix(found.x))
@@ -80,10 +89,10 @@ def find_theta(matrix: MatrixFunction, problem: Problem, region: Region, monitor
         objective, before = following, found.x
         if not finished and problem.region is not None and not is_projection:
             # The first round ignored the constraints, without which theta may have been lost.
-            found = minimize_with_restarts(objective, min((before, theta0), key=objective.cost), monitor, _suspects)
+            found = minimize_with_restarts(objective, min((before, theta0), key=objective.cost), monitor, suspects)
             moved = math.inf
         else:
-            found = objective.minimize(before, monitor)
+            found = minimize_with_restarts(objective, before, monitor, suspects)
             moved = norm(found.jacobian.J @ (found.x - before)) / (math.sqrt(found.cost / max(freedom, 1)) or math.inf)
     return Separated(
         minimum=found,
@@ -95,14 +104,19 @@ def find_theta(matrix: MatrixFunction, problem: Problem, region: Region, monitor
     )
 
 
-def _suspects(objective: Objective, found: Minimum) -> Array:
-    """Theta is small and its minima are many, so a stop at a bound or a residual with a pattern is suspect too."""
-    region = objective.region
-    is_suspect = undetermined_or_stalled(objective, found) | (found.x == region.lb) | (found.x == region.ub)
-    is_suspect &= region.lb < region.ub
-    if not is_suspect.any() and isinstance(objective, Squares):
-        is_suspect |= is_correlated((objective.target - objective.values(found.x))[:, None])
-    return is_suspect.any() & (region.lb < region.ub)
+def _suspects(matrix: MatrixFunction, model: Model, objective: Objective, found: Minimum) -> Array:
+    """Return all of theta or none. Its minima are many, so a bound, a pattern and merged terms are suspect too."""
+    region, theta = objective.region, found.x
+    free = region.lb < region.ub
+    if np.any(free & (undetermined_or_stalled(objective, found) | (theta == region.lb) | (theta == region.ub))):
+        return free
+    if isinstance(objective, Squares):
+        return free & is_correlated((objective.target - objective.values(theta))[:, None])
+    if free.sum() < 2:
+        return free & False
+    # The likelihood rewards two terms for merging into one, which makes a local minimum with a regular Hessian.
+    effects = effects_of_theta(matrix, model, np.random.default_rng(0).random((model.A.shape[1], 1)), theta, region)
+    return free & (singular_values((effects.J / np.maximum(effects.norms, TINY))[:, free]).min() < _MERGED)
 
 
 def _first_objective(matrix: MatrixFunction, problem: Problem, region: Region) -> Objective:

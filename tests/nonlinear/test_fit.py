@@ -206,7 +206,7 @@ def test_complex_data_are_two_real_series():
 
 
 def test_names_arrays_and_labels():
-    b = pd.DataFrame({"a": B, "b": 2 * B - NOISE[::-1]}, index=T)
+    b = pd.DataFrame({"a": B, "b": 2 * (B - NOISE + NOISE[::-1])}, index=T)
     found = rs.fit(
         lambda amounts, rate: pd.DataFrame(np.outer(decay([3, rate, 1]), amounts), T, ["a", "b"]).iloc[::-1, ::-1],
         b,

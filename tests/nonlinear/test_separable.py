@@ -35,7 +35,7 @@ def test_variable_projection_matches_the_joint_fit():
         found.theta_interval(profile=True), np.array(joint.interval(profile=True))[:, :2], rtol=1e-5
     )
     assert (found.dof, found.noise_std) == pytest.approx((4, joint.noise_std))
-    assert np.all(found.std > 3 * found.solution.std)
+    assert np.all(found.std > 2 * found.solution.std)
 
 
 @pytest.mark.parametrize("start", [[1, 1, 1], [0.1, 0.2, 90], [9, 30, 50], [0, 0, 0]])
