@@ -19,6 +19,8 @@ from regsolve.linalg._svd import SVD, column_norms, svd
 _EXHAUSTED = 30 * EPS
 #: A vector is orthogonalized if its overlap with the kept ones is estimated above this, a little over rounding.
 _OVERLAP = 1e-13
+#: Projecting leaves a vector orthogonal to rounding if at least this share of its length survives.
+_SURVIVING = 0.5
 #: Between this and its reciprocal, a length can be computed from its square.
 _SAFE_LENGTH = 1e140
 
@@ -58,9 +60,7 @@ class _Kept:
         """Return the direction and length of what the vector adds to the kept ones. Keep it if there is room."""
         length = _length(vector)
         if self.used and abs(np.vdot(self._random_sum, vector)) > _OVERLAP * length:
-            kept = self.vectors[: self.used]
-            vector = vector - (kept @ vector.conj()).conj() @ kept
-            length = _length(vector)
+            vector, length = self._orthogonalized(vector, length)
         reciprocal = 1 / max(length, TINY)
         if self.used == len(self.vectors):
             return vector * reciprocal, length
@@ -68,6 +68,16 @@ class _Kept:
         self._random_sum += self._weights[self.used] * direction
         self.used += 1
         return direction, length
+
+    def _orthogonalized(self, vector: Array, length: float) -> tuple[Array, float]:
+        """Twice is enough (Kahan and Parlett): what mostly cancels a second time lay in the span, and is 0."""
+        kept = self.vectors[: self.used]
+        for _ in range(2):
+            vector = vector - (kept @ vector.conj()).conj() @ kept
+            before, length = length, _length(vector)
+            if length >= _SURVIVING * before:
+                return vector, length
+        return np.zeros_like(vector), 0.0
 
 
 class _State(NamedTuple):

@@ -166,3 +166,12 @@ def test_a_frame_cut_from_a_scene_converges_in_few_steps(rng, capsys):
     found = rs.solve(A, A @ x.ravel() + 0.2 * rng.standard_normal(48**2), penalty=1, progress=True)
     assert int(capsys.readouterr().err.splitlines()[-1].split()[1]) < 250
     assert np.std(found.x - x[A.frame]) < 0.3
+
+
+@pytest.mark.parametrize("values", [[1.0], [1.0, 0.3], [2.0, 0.0, 0.7, 1e-3]])
+@pytest.mark.parametrize("n", [20_000, 30_012])
+def test_a_few_distinct_singular_values_exhaust_the_process_cleanly(rng, values, n):
+    d, b = np.resize(values, n), np.repeat(rng.uniform(-1, 1, 4), n // 4)
+    found = rs.solve(LinearOperator((n, n), d.__mul__, d.__mul__, dtype=float), b, lam=1e-3)
+    assert_allclose(found.x, d * b / (d**2 + 1e-6), rtol=1e-8, atol=1e-8)
+    assert_allclose(found.dof, np.sum(d**2 / (d**2 + 1e-6)))
