@@ -1,4 +1,4 @@
-"""Every code block of the manual, every example and every notebook runs."""
+"""The README and the manual's commands run. Building the site runs the other pages, the examples and the notebooks."""
 
 import os
 import re
@@ -28,27 +28,17 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```" in page.read_text(encoding="utf-8")], ids=lambda page: page.name
-)
+def commands(page):
+    """Installing and `make` are what CI itself does."""
+    return [line for line in "".join(blocks(page, "sh")).splitlines() if not line.startswith(("make ", "pip "))]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page) or page.parent == ROOT], ids=lambda page: page.name)
 def test_code_blocks(page, tmp_path):
-    """A page's Python runs as one script, and then its commands. Installing and `make` are what CI itself does."""
+    """A page's Python runs as one script, and then its commands."""
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
-    run([sys.executable, "page.py"], tmp_path)
-    lines = "".join(blocks(page, "sh")).splitlines()
-    run(["bash", "-ec", "\n".join(line for line in lines if not line.startswith(("make ", "pip ")))], tmp_path)
-
-
-@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
-def test_examples(example, tmp_path):
-    assert run([sys.executable, example], tmp_path).strip()
-
-
-@pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
-def test_notebooks(notebook, tmp_path):
-    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
-    done = nbclient.execute(nbformat.read(notebook, 4), cwd=tmp_path)
-    assert any("image/png" in output.get("data", {}) for cell in done.cells for output in cell.get("outputs", []))
+    printed = run([sys.executable, "page.py"], tmp_path) + run(["bash", "-ec", "\n".join(commands(page))], tmp_path)
+    assert printed.strip()
 
 
 def test_the_reference_lists_every_public_name():
