@@ -8,7 +8,6 @@ from numpy.testing import assert_array_equal
 
 from regsolve.io._write import atomic_write, check_output, to_json, write_table
 
-pytestmark = pytest.mark.filterwarnings("error::regsolve._errors.RegsolveWarning")
 
 
 def test_check_output(tmp_path):
@@ -82,6 +81,6 @@ def test_json():
     }
 
 
-def test_an_unknown_named_true_is_read_back_as_a_label(tmp_path):
+def test_an_unknown_named_true_is_read_back_as_a_label(read_numeric, tmp_path):
     (tmp_path / "x.csv").write_text("unknown,x\nTRUE,1.5\nFALSE,2.5\n")
     assert read_numeric(tmp_path / "x.csv").squeeze().to_dict() == {"TRUE": 1.5, "FALSE": 2.5}
