@@ -33,7 +33,9 @@ def commands(page):
     return [line for line in "".join(blocks(page, "sh")).splitlines() if not line.startswith(("make ", "pip "))]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if commands(page) or page.parent == ROOT], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if commands(page) or page.parent == ROOT], ids=lambda page: page.name
+)
 def test_code_blocks(page, tmp_path):
     """A page's Python runs as one script, and then its commands."""
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")

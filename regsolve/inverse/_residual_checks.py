@@ -21,6 +21,8 @@ _GROSS, _GROSS_SHARE = 8.0, 0.3
 _LEAST_FREEDOM, _LEAST_FREE_SHARE = 10, 0.3
 #: Outliers are few. Beyond this share of the rows, large residuals show a misfit.
 _MOST_OUTLIERS = 0.15
+#: A fit leaves most rows spare if its degrees of freedom are under this share of them.
+_MOSTLY_SPARE = 0.3
 
 _NOT_WHITE = (
     "the residual is not white: neighbouring entries are correlated, so A or the prior misses part of the signal"
@@ -56,6 +58,8 @@ def examined(problem: Problem, layout: Layout, estimate: Estimate, residual: Arr
         )
         matters &= ~gross.any(axis=0)
     if problem.method.lam is None:
+        if estimate.route == "admm":  # Total variation shrinks what it fits, which leaves a pattern in those rows.
+            matters &= estimate.dof < _MOSTLY_SPARE * problem.model.observations
         estimate = estimate.doubting(_not_white(problem), matters & (estimate.lam > 0) & is_correlated(white))
     return estimate
 

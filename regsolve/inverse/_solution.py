@@ -139,14 +139,15 @@ class Solution:
         """The spikes, jumps or corners that a sparse prior found with a probability of at least `least`.
 
         `index` is the position in the flattened x: that of the spike, of the first unknown after the jump, or of the
-        corner. `position` is its label or its coordinate on `grid`.
+        corner. `position` is its label or its coordinate on `grid`. Neighbours that stand in for one another are pooled,
+        so `probability` is that of a feature at or near there.
         """
         import pandas as pd
 
         if self._inclusion is None:
             raise ValueError(
                 "features are found only where smoothing is 'sparse', 'steps' or 'ramps' and lam is not given, "
-                "or where 'auto' chose one of these"
+                "or where 'auto' chose one of these; the admm route, for images and large operators, finds none"
             )
         layout = self._layout
         probability = layout.framed(self._inclusion)[:, self._side(side)]

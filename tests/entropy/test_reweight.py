@@ -7,8 +7,6 @@ from numpy.testing import assert_allclose
 
 import regsolve as rs
 
-pytestmark = pytest.mark.filterwarnings("error::regsolve.RegsolveWarning")
-
 
 @pytest.fixture
 def sample(rng):

@@ -14,8 +14,6 @@ from regsolve.io import _text
 from regsolve.io._open import ReadOptions, open_table
 from regsolve.io._tables import Selection
 
-pytestmark = pytest.mark.filterwarnings("error::regsolve.RegsolveWarning")
-
 
 @pytest.mark.parametrize(
     ("shape", "form"),

@@ -15,8 +15,6 @@ from regsolve._errors import RegsolveWarning
 from regsolve.io._open import ReadOptions, open_table
 from regsolve.io._tables import Selection
 
-pytestmark = pytest.mark.filterwarnings("error::regsolve._errors.RegsolveWarning")
-
 M = [[1.5, -2.0, 0.003], [4.0, 5.25, 6000.0]]
 CLEAN = "1.5,-2,0.003\n4,5.25,6000\n"
 

@@ -9,7 +9,6 @@ from numpy.testing import assert_array_equal
 from regsolve.io._write import atomic_write, check_output, to_json, write_table
 
 
-
 def test_check_output(tmp_path):
     source, soft, hard = tmp_path / "a.mat", tmp_path / "soft.csv", tmp_path / "hard.csv"
     source.touch()

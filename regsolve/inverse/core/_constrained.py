@@ -85,7 +85,11 @@ def constrained_estimate(
         progress(f"within the constraints  lam {found.lam * family.unit:.3e}  dof {dof[side]:.1f}")
 
     # A weight w on the prior that was shaped at lam₀ is the filter with lam^(p+1) = w·lam₀^p.
-    lam = np.where(~is_chosen_again | (weights == fit.lam), fit.lam, weights ** (1 / (family.p + 1)) * fit.lam ** (1 - 1 / (family.p + 1)))
+    lam = np.where(
+        ~is_chosen_again | (weights == fit.lam),
+        fit.lam,
+        weights ** (1 / (family.p + 1)) * fit.lam ** (1 - 1 / (family.p + 1)),
+    )
     noise2 = noise_variance(residual2, family.rows - dof, fit.size, is_stated=model.whitening.is_stated)
     noise2 = np.where(is_bound, noise2, fit.noise2)
     factors = TIKHONOV.factors(fit.form.spectrum.s, lam[:, None], fit.p[:, None])

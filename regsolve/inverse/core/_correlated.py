@@ -15,7 +15,7 @@ from regsolve._types import TINY, Array
 from regsolve.inverse._problem import Problem, Progress, silent
 from regsolve.inverse.core._estimate import Estimate
 from regsolve.inverse.core._inner import inner_solve
-from regsolve.inverse.core._reweighting import quick_solve, with_whitening
+from regsolve.inverse.core._reweighting import quick_solve, with_gaussian_prior, with_whitening
 from regsolve.inverse.noise import _autoregression
 from regsolve.inverse.noise._autoregression import LARGEST_CORRELATION
 from regsolve.inverse.routes._dispatch import is_matrix_free
@@ -91,12 +91,9 @@ def correlated_estimate(problem: Problem, *, progress: Progress = silent) -> Est
 
 def _for_the_search(problem: Problem) -> Problem:
     """Return the nearest problem whose score is in closed form: no constraints, a Gaussian prior, and GML's lam."""
-    prior, method = problem.model.prior, problem.method
-    if prior.sparse_order is not None:
-        prior, method = replace(prior, order=prior.sparse_order, sparse_order=None), Method()
-    if method.lam != 0:
-        method = Method(p=method.p)
-    return replace(problem.with_model(prior=prior), method=method, region=None)
+    problem = with_gaussian_prior(problem)
+    method = problem.method if problem.method.lam == 0 else Method(p=problem.method.p)
+    return replace(problem, method=method, region=None)
 
 
 def _whitened(problem: Problem, partial: Array) -> Problem:

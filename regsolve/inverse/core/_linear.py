@@ -6,7 +6,7 @@ import numpy as np
 
 from regsolve.inverse._problem import Problem
 from regsolve.inverse.core._estimate import Estimate
-from regsolve.inverse.posterior._gaussian import GaussianPosterior
+from regsolve.inverse.posterior._sampled import linear_posterior
 from regsolve.inverse.routes._filtered import Filtered
 from regsolve.inverse.routes._form import SpectralForm
 from regsolve.linalg._svd import representable
@@ -27,6 +27,7 @@ def linear_estimate(problem: Problem, form: SpectralForm, choice: Choice | None 
     with np.errstate(over="ignore"):
         X = representable(form.solution(fit.factors) * size)
     X = X if model.center is None else X + model.center
+    posterior, notes = linear_posterior(X, fit)
     return Estimate(
         X=X,
         lam=fit.lam * form.unit if method.lam is None else np.full(problem.sides, method.lam),
@@ -36,7 +37,8 @@ def linear_estimate(problem: Problem, form: SpectralForm, choice: Choice | None 
         dof=fit.dof,
         rule=method.rule if method.lam is None else "given",
         route=form.route,
-        posterior=GaussianPosterior(X=X, fit=fit),
+        posterior=posterior,
+        notes=notes,
         doubts=dict([*((doubt, np.ones(problem.sides, bool)) for doubt in form.doubts), *choice.doubts.items()]),
         selection=form.selection,
     )

@@ -11,6 +11,7 @@ from regsolve.inverse._problem import Problem
 from regsolve.inverse.core._estimate import Estimate
 from regsolve.inverse.core._inner import gaussian_solve, inner_solve
 from regsolve.inverse.routes._dispatch import is_matrix_free, reduced
+from regsolve.spectral._choose import Method
 
 # A round's change is measured by the move of the fit, squared and in units of the noise, for each degree of freedom.
 #: A change under this is 0.1% of an error bar, and ends a loop in which lam is chosen.
@@ -40,6 +41,16 @@ def quick_solve(problem: Problem, *, start: Estimate | None = None) -> Estimate:
     """Solve as `inner_solve` does, but without weighing the sparse priors under "auto"."""
     solver: Solver = gaussian_solve if problem.model.prior.auto else inner_solve
     return solver(reduced(problem), start=start)
+
+
+def with_gaussian_prior(problem: Problem) -> Problem:
+    """Replace a sparse prior by the Gaussian one on the same differences, with lam left to the data."""
+    prior = problem.model.prior
+    if prior.sparse_order is None:
+        return problem
+    return replace(
+        problem.with_model(prior=replace(prior, order=prior.sparse_order, sparse_order=None)), method=Method()
+    )
 
 
 def reweighted(problem: Problem, variances: Array, observations: float) -> Problem:

@@ -12,7 +12,14 @@ import numpy as np
 from regsolve._types import EPS, TINY, Array
 from regsolve.inverse._problem import Problem, Progress, silent
 from regsolve.inverse.core._estimate import Estimate
-from regsolve.inverse.core._reweighting import Convergence, quick_solve, reweighted, solvers, with_whitening
+from regsolve.inverse.core._reweighting import (
+    Convergence,
+    quick_solve,
+    reweighted,
+    solvers,
+    with_gaussian_prior,
+    with_whitening,
+)
 from regsolve.inverse.noise._outliers import DISCOUNTED, core_weights, robust_scale, student_weights
 from regsolve.linalg._svd import abs2
 
@@ -48,7 +55,9 @@ def robust_estimate(problem: Problem, *, repeats: Array | None = None, progress:
 
     weights, found = np.ones(len(times)), None
     for _ in range(_STUDENT_ROUNDS):
-        found = quick_solve(weighted(weights).with_model(observations=counted.sum()), start=found)
+        # A sparse prior would give each outlier a spike or a jump of its own.
+        smooth = with_gaussian_prior(weighted(weights).with_model(observations=counted.sum()))
+        found = quick_solve(smooth, start=found)
         weights, change = reweigh(found, weights, student_weights)
         if change <= _ROUGHLY:
             break
