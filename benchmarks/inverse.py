@@ -13,6 +13,13 @@ import regsolve as rs
 from regsolve.estimators import RegularizedRegressor
 
 ALPHAS = np.logspace(-14, 1, 50)
+#: The gallery by the kind of its solutions.
+KINDS = {
+    "very smooth": ("differentiation", "deriv2", "gravity", "baart", "foxgood"),
+    "smooth peaks": ("abel", "phillips", "heat", "shaw", "laplace"),
+    "mixed or barely resolved": ("blur", "wing"),
+    "spikes, steps and ramps": ("spikes", "steps", "ramps"),
+}
 
 
 def ridge_cv(A, b, **options):
@@ -24,14 +31,13 @@ def tikhonov_gcv(A, b):
 
 
 def cases(make):
-    """30 problems of one kind, each with the error of the best Tikhonov solution, picked knowing the truth."""
+    """10 problems of one kind, each with the error of the best Tikhonov solution, picked knowing the truth."""
     for n in (64, 200):
         U, s, Vh = np.linalg.svd(make(n).A)
         gains = s / (s**2 + (s[0] * np.logspace(-15, 1, 400)[:, None]) ** 2)
         for noise in (1e-1, 1e-2, 1e-3, 1e-4, 1e-6):
-            for seed in range(3):
-                problem = make(n, noise=noise, seed=seed)
-                yield problem, min(error(x, problem.x) for x in gains * (problem.b @ U) @ Vh)
+            problem = make(n, noise=noise)
+            yield problem, min(error(x, problem.x) for x in gains * (problem.b @ U) @ Vh)
 
 
 def accuracy():
@@ -41,20 +47,21 @@ def accuracy():
         "RidgeCV": ridge_cv,
         "PyTikhonov, GCV": tikhonov_gcv,
     }
-    header("Problem", *methods)
-    every = []
-    for name, make in rs.gallery.PROBLEMS.items():
-        table = [[error(solve(p.A, p.b), p.x) / best for solve in methods.values()] for p, best in cases(make)]
-        every += table
-        row(name, *(f"{geometric_mean(column):.2f}" for column in np.transpose(table)))
-    every = np.transpose(every)
-    for label, statistic in {
-        "geometric mean": geometric_mean,
-        "median": np.median,
-        "90th percentile": lambda v: np.quantile(v, 0.9),
-    }.items():
-        row(f"**{label}**", *(f"{statistic(column):.2f}" for column in every))
+    header("Problem: geometric mean (median)", *methods)
+    makers = rs.gallery.PROBLEMS | {make.__name__: make for make in rs.gallery.SPARSE_PROBLEMS.values()}
+    tables = {}
+    for name, make in makers.items():
+        tables[name] = [[error(solve(p.A, p.b), p.x) / best for solve in methods.values()] for p, best in cases(make)]
+        row(name, *map(mean_and_median, np.transpose(tables[name])))
+    for kind, names in (KINDS | {"all": makers}).items():
+        row(f"**{kind}**", *map(mean_and_median, np.vstack([tables[name] for name in names]).T))
+    every = np.vstack(list(tables.values())).T
+    row("**90th percentile**", *(f"{np.quantile(column, 0.9):.2f}" for column in every))
     row("**over 10**", *(f"{np.mean(column > 10):.1%}" for column in every))
+
+
+def mean_and_median(ratios):
+    return f"{geometric_mean(ratios):.2g} ({np.median(ratios):.2g})"
 
 
 def coverage():

@@ -24,7 +24,7 @@ from regsolve.spectral._choose import FEW_ROWS
 #: Twice the log-likelihood ratio by which spikes in the units of their columns must beat spikes of one size.
 _DECISIVE = 10.0
 #: A support that fills this share of its capacity is held back by it.
-_CROWDED = 0.9
+_CROWDED = 0.8
 
 UNCONFIRMED = "rounding error kept the optimality of the l1 solution from being confirmed; a larger lam would help"
 _TOO_MANY = (
@@ -117,7 +117,7 @@ def sampled_estimate(
     if isinstance(features, Peaks):  # They overlap, and one alone means little.
         return found
     inclusion = np.zeros((features.unknowns, 1))
-    inclusion[features.places, 0] = pooled_inclusion(mixture.supports, moments.weights, design.M)
+    inclusion[features.places, 0] = pooled_inclusion(mixture.supports, moments.weights, design.M, features.reach)
     likely = f"{np.count_nonzero(inclusion >= 0.5)} with a probability of 0.5 or more"
     return replace(found, inclusion=inclusion).noting(features.noun, likely)
 

@@ -73,7 +73,12 @@ class _Contest:
         if not features.count or not sides[0].problem.design.is_determined:
             return None
         screened = self.live[:: -(-len(self.live) // _SCREENED_SIDES)]
-        return self._scored(sides, {k: forward_selection(sides[k].problem.regression, _PATIENCE) for k in screened})
+        return self._scored(sides, {k: self._selected(sides[k], self.scores[k]) for k in screened})
+
+    def _selected(self, side: ScaledSide, gaussian_score: float) -> Support:
+        regression = side.problem.regression
+        empty = regression.weigh(np.zeros(0, int))
+        return forward_selection(regression, _PATIENCE, goal=empty.score + gaussian_score - side.support_score(empty))
 
     def searched(self, candidate: _Candidate, goal: float) -> _Candidate:
         """Improve the supports by a chain, unless no chain could bring the lead up to `goal`."""
@@ -125,7 +130,8 @@ def with_sparse_priors_weighed(
 
     # Each lead is counted from what it must exceed, so that the largest positive one wins.
     hurdle, entries = _MARGIN, []
-    if best.lead > hurdle and (peaks := contest.greedy(Peaks.on(model.prior))):
+    has_features = any(support.indices.size for support in best.supports.values())
+    if best.lead > hurdle and has_features and (peaks := contest.greedy(Peaks.on(model.prior))):
         goal = best.lead - _MARGIN_OVER_PEAKS
         peaks = contest.sampled(contest.searched(peaks, goal), goal)
         entries.append(replace(peaks, lead=peaks.lead - _MARGIN_OF_PEAKS))

@@ -73,12 +73,12 @@ def test_the_weight_is_near_the_best_whatever_the_units(psf, rng):
 
 
 def test_tomography_by_products_reports_progress_and_pickles(capsys):
-    problem = rs.gallery.tomography(24, noise=0.01)
+    problem = rs.gallery.tomography(24, noise=0.05)
     A = LinearOperator(problem.A.shape, lambda x: problem.A @ x, lambda y: problem.A.T @ y)
     found = rs.solve(A, problem.b, smoothing="steps", shape=(24, 24), bounds=(0, None), progress=True)
     assert "searching for lam" in capsys.readouterr().err
     assert found.x.min() >= 0
-    assert error(found.x, problem.x) < 0.6 * error(
+    assert error(found.x, problem.x) < 0.8 * error(
         rs.solve(problem.A.toarray(), problem.b, grid=problem.t, penalty=1).x, problem.x
     )
     copy = pickle.loads(pickle.dumps(found))

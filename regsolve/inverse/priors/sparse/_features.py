@@ -76,6 +76,11 @@ class Features:
         """The unknown of each feature: that of the spike, the first after the jump, or that of the corner."""
         return self.cells[min(self.order, 1) :][: self.count]
 
+    @property
+    def reach(self) -> int:
+        """How many cells apart two columns can be parts of one feature. A corner between two cells needs both."""
+        return int(self.order == 2)
+
     @cached_property
     def free(self) -> Array:
         """The orthonormal N, with the polynomials first."""

@@ -7,15 +7,23 @@ from regsolve.inverse.priors.sparse._evidence import Regression, Support
 
 #: A squared length that was found by subtraction is uncertain by this share of what it was.
 _CANCELLATION = 100 * EPS
+#: A selection is costly once it has read so many entries of M.
+_COSTLY = 2e7
+#: Its pace is measured over so many steps, and must reach the goal within the second number.
+_PACE_STEPS, _HORIZON = 4, 15
 
 
-def forward_selection(regression: Regression, patience: float) -> Support:
-    """Add the feature that lowers the misfit most, until the score is `patience` behind its best. Return that best."""
+def forward_selection(regression: Regression, patience: float, goal: float = np.inf) -> Support:
+    """Add the feature that lowers the misfit most, until the score is `patience` behind its best. Return that best.
+
+    A costly selection also ends once the score falls too slowly to reach `goal` soon.
+    """
     M, residual, capacity = regression.M, regression.y.copy(), min(regression.capacity, len(regression.y))
     Q, R, along = np.zeros((capacity, len(M))), np.zeros((capacity, capacity)), np.zeros(capacity)
     unexplained2, correlations = regression.sizes2.copy(), residual @ M
     chosen: list[int] = []
     best = latest = regression.weigh(np.zeros(0, int))
+    scores = [best.score]
     for k in range(capacity):
         lengths2 = np.maximum(unexplained2, _CANCELLATION * regression.sizes2) + (latest.ridge**2 if k else 0)
         is_allowed = (regression.signs * correlations >= 0) & (regression.sizes2 > 0)
@@ -36,7 +44,10 @@ def forward_selection(regression: Regression, patience: float) -> Support:
         rest = float(residual @ residual)
         latest = regression.weigh_factored(np.array(chosen), R[: k + 1, : k + 1], along[: k + 1], rest)
         best = latest if latest.score < best.score else best
-        if latest.score > best.score + patience:
+        scores.append(best.score)
+        pace = (scores[-1 - _PACE_STEPS] - best.score) / _PACE_STEPS if k >= _PACE_STEPS else np.inf
+        is_too_slow = k * M.size >= _COSTLY and best.score - _HORIZON * pace > goal
+        if latest.score > best.score + patience or is_too_slow:
             break
     return best
 

@@ -19,8 +19,11 @@ _LEAST_COSINE = 0.5
 _GAP = 0.01
 
 
-def pooled_inclusion(supports: tuple[Array, ...], weights: Array, M: Array) -> Array:
-    """Return the probability of each feature at its likeliest column of M, and 0 at the others."""
+def pooled_inclusion(supports: tuple[Array, ...], weights: Array, M: Array, reach: int = 0) -> Array:
+    """Return the probability of each feature at its likeliest column of M, and 0 at the others.
+
+    Cells within `reach` of the likeliest are pooled with it even if they occur together with it.
+    """
     count = M.shape[1]
     holds = np.zeros((count, len(supports)), bool)
     for draw, support in enumerate(supports):
@@ -37,7 +40,7 @@ def pooled_inclusion(supports: tuple[Array, ...], weights: Array, M: Array) -> A
                 if not is_free[cell] or own[cell] < _LEAST_SHARE * own[peak]:
                     continue
                 is_alternative = weights @ (holds[cell] & pooled) <= _MOST_SHARED * own[cell]
-                if is_alternative and _are_alike(M[:, cell], M[:, peak]):
+                if (is_alternative or abs(cell - peak) <= reach) and _are_alike(M[:, cell], M[:, peak]):
                     is_free[cell], edge = False, cell
                     pooled |= holds[cell]
         inclusion[peak] = min(weights @ pooled, 1.0)

@@ -54,12 +54,13 @@ class SparseProblem:
         design, regression, size = self.design, self.regression, len(support)
         stacked = np.vstack([np.column_stack([design.M[:, support], regression.y]), ridge * np.eye(size, size + 1)])
         R = np.asarray(np.linalg.qr(stacked, "r"))
+        R *= np.copysign(1, R.diagonal())[:, None]  # The draws then do not depend on the order of the rows.
         inverse, misfit = np.linalg.inv(R[:size, :size]), R[size, size] ** 2 + regression.floor
         root = np.hstack([design.directions(support) @ inverse, design.free.F])
         mean = design.offset(self.b) + root[:, :size] @ R[:size, size]
         move = np.zeros(root.shape[1]) if self.limits is None else self.limits.least_move(mean, root)
         misfit += np.inf if move is None else move @ move
-        price = 2 * np.log(abs(R.diagonal()[:size]) / ridge).sum() + regression.naming_price(size)
+        price = 2 * np.log(R.diagonal()[:size] / ridge).sum() + regression.naming_price(size)
         return Component(
             mean=mean,
             root=root,

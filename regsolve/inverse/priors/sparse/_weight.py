@@ -26,7 +26,8 @@ _LAM_STEP, _MOST_LAMS = 2.0, 24
 #: Close to interpolation GCV is flat and erratic. The walk starts where the fit uses at most the first share of the
 #: rows, and gives up at the second.
 _MOST_USED_AT_FIRST, _MOST_USED = 0.6, 0.97
-#: lam is lowered from that of GCV by at most this factor.
+#: lam is lowered from that of GCV by at most this factor. With fewer rows than unknowns it is lowered much less:
+#: A then hides errors by not seeing them at all, and a smaller lam does not cure those.
 _MOST_LOWERED = 2.5
 #: The lam of the likelihood is taken at this multiple of its formula, which suited photographs best.
 _LIKELIEST = 1.5
@@ -41,6 +42,11 @@ _SEARCH_SETTLED = 0.03
 _OF_NOISE = 0.05
 #: If lam is given, x has an exact value that a caller may compare with, and a block may move it by this share.
 _OF_SOLUTION = 1e-7
+#: An x that still moves by less than this share when the steps run out is as good as settled.
+_HARMLESS = 1e-5
+#: After the first blocks, the threshold is halved every so many while x disagrees with z by more than the second
+#: share of its move. That speeds up the last digits severalfold.
+_BALANCE_BLOCKS, _BALANCE = 10, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,7 +144,8 @@ class ProbedSolver:
         X, fits = self._admm.X, self._admm.fits
         gain_of_x = np.linalg.norm(fits[0]) / (np.linalg.norm(X[0]) + _LEAST_NORM)
         gain_of_error = np.linalg.norm(fits[1] - fits[0]) / (np.linalg.norm(X[1] - X[0]) + _LEAST_NORM)
-        amplification = np.clip(gain_of_x / (gain_of_error + _LEAST_NORM), 1, _MOST_LOWERED)
+        most = _MOST_LOWERED ** (min(self._rows / X.shape[1], 1) ** 2)
+        amplification = np.clip(gain_of_x / (gain_of_error + _LEAST_NORM), 1, most)
         return float(np.clip(trial.likeliest_lam, lam / amplification, lam))
 
     def settled(self, lam: float) -> Tuned:
@@ -156,10 +163,13 @@ class ProbedSolver:
                 admm.adapt_threshold()
             admm.advance(lam, _BLOCK)
             before, X = X[0], admm.X
-            moved = max(float(np.linalg.norm(X[0] - before)), admm.gap())
+            change, gap = float(np.linalg.norm(X[0] - before)), admm.gap()
+            if block >= _MOST_SEARCH_BLOCKS and block % _BALANCE_BLOCKS == 0 and gap > _BALANCE * change:
+                admm.scale_threshold(0.5)
+            moved = max(change, gap)
             size = float(np.linalg.norm(X[0])) + _LEAST_NORM
             if block % 4 == 0:
                 self._progress(f"step {admm.steps:5}  change {moved / size:.1e}")
             if moved <= max(share_of_probe * float(np.linalg.norm(X[1] - X[0])), _OF_SOLUTION * size):
                 return Tuned(x=X[0], lam=lam, dof=self._measure()[1], unsettled=0.0)
-        return Tuned(x=X[0], lam=lam, dof=self._measure()[1], unsettled=float(moved / size))
+        return Tuned(x=X[0], lam=lam, dof=self._measure()[1], unsettled=moved / size * (moved > _HARMLESS * size))
