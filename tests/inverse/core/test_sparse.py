@@ -96,7 +96,7 @@ def test_sigma_an_offset_and_a_shuffled_uneven_grid_combine(rng):
 
 
 def test_wide_tall_and_mixed_unit_regressions(rng):
-    for m, n, units in ((50, 300, 1.0), (30_000, 20, 1.0), (100, 20, 10 ** rng.uniform(-6, 6, 20))):
+    for m, n, units in ((50, 300, 1.0), (170, 600, 1.0), (30_000, 20, 1.0), (100, 20, 10 ** rng.uniform(-6, 6, 20))):
         A, x = rng.standard_normal((m, n)), np.zeros(n)
         x[[3, 7, 15]] = 1, -1, 0.5
         found = rs.solve(A * units, A @ x + 0.1 * rng.standard_normal(m), smoothing="sparse")

@@ -9,7 +9,7 @@ It is the GML score of the Gaussian prior on S, plus the price of naming S.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -44,12 +44,20 @@ class Support:
 
 @dataclass(frozen=True, kw_only=True)
 class Regression:
-    """The data of one right-hand side. `signs` is ±1 where an entry of w may have that sign only, and otherwise 0."""
+    """The data of one right-hand side. `signs` is ±1 where an entry of w may have that sign only, and otherwise 0.
+
+    `left_out` counts the features that have no column in M, and are taken to be absent.
+    """
 
     M: Array
     y: Array
     rows: float
     signs: Array
+    left_out: int = 0
+
+    def restricted(self, columns: Array) -> "Regression":
+        left_out = self.left_out + self.M.shape[1] - len(columns)
+        return replace(self, M=self.M[:, columns], signs=self.signs[columns], left_out=left_out)
 
     @cached_property
     def sizes2(self) -> Array:
@@ -74,11 +82,12 @@ class Regression:
     @property
     def absences(self) -> float:
         """The second parameter of the beta distribution of π. The first is 1."""
-        return max(self.M.shape[1] / _EXPECTED_FEATURES, 1.0)
+        return max((self.M.shape[1] + self.left_out) / _EXPECTED_FEATURES, 1.0)
 
     def naming_price(self, size: int) -> float:
         """Return −2 log P(S) for a support of this size."""
-        return -2 * float(betaln(1 + size, self.absences + self.M.shape[1] - size) - betaln(1, self.absences))
+        absent = self.M.shape[1] + self.left_out - size
+        return -2 * float(betaln(1 + size, self.absences + absent) - betaln(1, self.absences))
 
     def weigh(self, indices: Array) -> Support:
         """Return the support at its best ridge. The misfit is that of a true residual, so nothing cancels."""

@@ -5,13 +5,14 @@ the true ones. Several chains therefore search first, each setting the ridge to 
 Those that end about as well as the best one go on at its ridge, and their supports are the sample.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from regsolve._types import Array
+from regsolve._types import EPS, TINY, Array
 from regsolve.inverse.priors.sparse._evidence import Regression, Support
 from regsolve.inverse.priors.sparse._gibbs_kernels import EMPTY, Constants, State, run_sweeps
 
@@ -23,8 +24,13 @@ _PROGRESS = 1.0
 _CHAINS, _COMPETITIVE = 6, 6.0
 #: The sample has so many sweeps, or as few as the second number where they are costly.
 _SWEEPS, _FEWEST_SWEEPS = 600, 60
-#: Chains and sweeps are cut down once the size of the support times that of M exceeds this.
-_AFFORDABLE = 4e6
+#: Chains and sweeps are cut down once a sweep costs more than this, as `_effort` counts it.
+_AFFORDABLE = 2.5e5
+#: A sweep moves about so many features besides those of the support, and a column costs as much as so many more rows.
+_PASSING_FEATURES, _COLUMN_OVERHEAD = 4, 100
+#: Where M has more rows than compression leaves, the sample draws only on so many of the columns that fit the residual
+#: best, and on the second number of those that are most like each member.
+_BEST_COLUMNS, _SIMILAR_COLUMNS = 250, 8
 #: The state is computed afresh after so many sweeps, before rounding accumulates in it.
 _FRESH_SWEEPS = 50
 #: A state has so many empty slots, and more in proportion to a large support.
@@ -33,6 +39,8 @@ _SPARE_SLOTS = 12
 _LARGE, _BLOCK, _MOST_COMPRESSED = 100_000, 32, 160
 #: What compression drops of a typical feature is under this share of the noise in a single row.
 _NEGLIGIBLE = 0.05
+#: Compression is given up if a block leaves this share of the sum of squares of M.
+_HIGH_RANK = 0.25
 
 
 def search(regression: Regression, start: Support, rng: np.random.Generator) -> Support:
@@ -51,7 +59,7 @@ def sample_supports(
     regression: Regression, first: Support, rng: np.random.Generator, progress: Callable[[str], None]
 ) -> tuple[Counter[tuple[int, ...]], Support]:
     """Return how often each support was drawn, and the best one, which set the ridge. `first` ended a search."""
-    effort = min(1.0, _AFFORDABLE / max(len(first.indices) * regression.M.size, 1))
+    effort = _effort(regression, first)
     found = [first]
     for chain in range(1, round(effort * _CHAINS)):
         best = min(found, key=lambda support: support.score)
@@ -61,14 +69,36 @@ def sample_supports(
     best = min(found, key=lambda support: support.score)
     chains = [support.indices for support in found if support.score <= best.score + _COMPETITIVE]
 
+    columns = _working_set(regression, np.unique(np.concatenate(chains)))
+    regression, chains = regression.restricted(columns), [np.searchsorted(columns, chain) for chain in chains]
     visits: Counter[tuple[int, ...]] = Counter()
     wanted = max(round(effort * _SWEEPS), _FEWEST_SWEEPS)
     while visits.total() < wanted:
         drawn = sweeps(regression, chains.pop(0), best.ridge, min(_FRESH_SWEEPS, wanted - visits.total()), rng)
-        visits.update(tuple(indices.tolist()) for indices in drawn)
+        visits.update(tuple(columns[indices].tolist()) for indices in drawn)
         chains.append(drawn[-1])
         progress(f"sweep {visits.total():4} of {wanted}  features {len(drawn[-1])}")
     return visits, best
+
+
+def _effort(regression: Regression, support: Support) -> float:
+    """Return the share of the chains and sweeps to run."""
+    rows, columns = regression.M.shape
+    cost = (len(support.indices) + _PASSING_FEATURES) * columns * (rows + _COLUMN_OVERHEAD)
+    return min(1.0, math.sqrt(_AFFORDABLE / cost))
+
+
+def _working_set(regression: Regression, members: Array) -> Array:
+    """Return the sorted columns that have a chance of joining these members or of replacing one."""
+    M, y = regression.M, regression.y
+    if len(M) <= _MOST_COMPRESSED + 1 or M.shape[1] <= 2 * _BEST_COLUMNS:
+        return np.arange(M.shape[1])
+    Q, R = np.linalg.qr(M[:, members])
+    along, lengths = Q.T @ M, np.sqrt(regression.sizes2 + TINY)
+    unexplained2 = np.maximum(lengths**2 - np.sum(along**2, axis=0), EPS * lengths**2 + TINY)
+    best = np.argsort(((y - Q @ (y @ Q)) @ M) ** 2 / unexplained2)[-_BEST_COLUMNS:]
+    similar = np.argsort(abs(R.T @ along) / lengths, axis=1)[:, -_SIMILAR_COLUMNS:]
+    return np.unique(np.concatenate([members, best, similar.ravel()]))
 
 
 def sweeps(regression: Regression, start: Array, ridge: float, count: int, rng: np.random.Generator) -> list[Array]:
@@ -78,7 +108,7 @@ def sweeps(regression: Regression, start: Array, ridge: float, count: int, rng: 
         rows=float(regression.rows),
         ridge=ridge,
         floor=regression.floor,
-        absences=regression.absences,
+        absences=regression.absences + regression.left_out,
         signs=regression.signs,
     )
     uniforms, visited = rng.random((count, regression.M.shape[1] + 2 * capacity)), np.empty((count, capacity), np.intp)
@@ -113,8 +143,11 @@ def compressed(regression: Regression, ridge: float) -> Regression:
         basis = np.linalg.qr(np.hstack([basis, left @ rng.standard_normal((M.shape[1], _BLOCK))]))[0]
         along = basis.T @ M
         left = M - basis @ along
-        if np.einsum("ij,ij->j", left, left).max() <= (_NEGLIGIBLE * ridge) ** 2:
+        left2 = np.einsum("ij,ij->j", left, left)
+        if left2.max() <= (_NEGLIGIBLE * ridge) ** 2:
             return replace(regression, M=along, y=y @ basis)
+        if left2.sum() > _HIGH_RANK * regression.sizes2.sum():
+            break
     if len(M) > 2 * M.shape[1]:
         R = np.asarray(np.linalg.qr(np.column_stack([M, y]), "r"))
         return replace(regression, M=R[:, :-1], y=R[:, -1])

@@ -115,8 +115,9 @@ class ProbedSolver:
                 break
         self._noise = float(np.sqrt(noise2))
         self._progress(f"step {self._admm.steps:5}  searching for lam  dof {dof:.1f}")
+        freedom = max(self._rows - dof - np.sqrt(2 * dof), 1)  # The probe may have found too few by that much.
         return _Trial(
-            log_gcv=float(np.log(noise2) - np.log(self._rows - dof)),
+            log_gcv=float(np.log(residual2 + TINY) - 2 * np.log(freedom)),
             used_rows=dof / self._rows,
             likeliest_lam=_LIKELIEST * noise2 * dof / (self._admm.penalty() + _LEAST_NORM),
         )
