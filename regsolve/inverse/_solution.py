@@ -139,8 +139,8 @@ class Solution:
         """The spikes, jumps or corners that a sparse prior found with a probability of at least `least`.
 
         `index` is the position in the flattened x: that of the spike, of the first unknown after the jump, or of the
-        corner. `position` is its label or its coordinate on `grid`. Neighbours that stand in for one another are pooled,
-        so `probability` is that of a feature at or near there.
+        corner. `position` is its label or its coordinate on `grid`. Neighbours that stand in for one another are
+        pooled, so `probability` is that of a feature at or near there.
         """
         import pandas as pd
 

@@ -25,6 +25,8 @@ from regsolve.inverse.routes._form import SpectralForm
 from regsolve.linalg._svd import column_norms
 from regsolve.spectral._choose import FEW_ROWS, NO_FLOOR, Choice, choose
 
+#: The rule of an estimate in which the witness has overruled GML.
+OVERRULED = "gml and differences"
 #: Components this far under lam are as good as spare rows, and with this share of such rows GML needs no witness.
 _FAR_BELOW, _ENOUGH_SPARE = 1 / 30, 0.15
 #: Differences of this order remove a smooth x, and an axis needs so many cells to have enough of them.
@@ -118,4 +120,4 @@ def _chosen_again(problem: Problem, found: Estimate, fit: Filtered, mistaken: Ar
     doubts = {doubt: sides & ~mistaken for doubt, sides in found.doubts.items() if isinstance(doubt, str)}
     # With p taken as given, the error bars do not average over the GML score that has just been overruled.
     problem = replace(problem, method=replace(problem.method, p=float(np.median(fit.p[mistaken]))))
-    return replace(linear_estimate(problem, form, Choice(lam=lam, p=fit.p, doubts=doubts)), rule="gml and differences")
+    return replace(linear_estimate(problem, form, Choice(lam=lam, p=fit.p, doubts=doubts)), rule=OVERRULED)

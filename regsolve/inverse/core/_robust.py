@@ -12,6 +12,8 @@ import numpy as np
 from regsolve._types import EPS, TINY, Array
 from regsolve.inverse._problem import Problem, Progress, silent
 from regsolve.inverse.core._estimate import Estimate
+from regsolve.inverse.core._linear import linear_estimate
+from regsolve.inverse.core._noise_floor import OVERRULED
 from regsolve.inverse.core._reweighting import (
     Convergence,
     quick_solve,
@@ -29,6 +31,13 @@ _ROUNDING = 1e3 * EPS
 _STUDENT_ROUNDS, _ROUGHLY = 25, 1.0
 #: No weight falls below this, so that a row can come back.
 _LEAST_WEIGHT = 1e-200
+#: A fit whose degrees of freedom exceed this share of the rows can follow an outlier.
+_MOST_DOF = 0.85
+
+_ALL_FITTED = (
+    "the fit uses nearly all rows, so they cannot contradict each other, and outliers may have been taken for signal; "
+    "say more of x with a prior or bounds, or give lam"
+)
 
 
 def robust_estimate(problem: Problem, *, repeats: Array | None = None, progress: Progress = silent) -> Estimate:
@@ -55,9 +64,7 @@ def robust_estimate(problem: Problem, *, repeats: Array | None = None, progress:
 
     weights, found = np.ones(len(times)), None
     for _ in range(_STUDENT_ROUNDS):
-        # A sparse prior would give each outlier a spike or a jump of its own.
-        smooth = with_gaussian_prior(weighted(weights).with_model(observations=counted.sum()))
-        found = quick_solve(smooth, start=found)
+        found = _smooth_fit(weighted(weights).with_model(observations=counted.sum()), found)
         weights, change = reweigh(found, weights, student_weights)
         if change <= _ROUGHLY:
             break
@@ -72,4 +79,18 @@ def robust_estimate(problem: Problem, *, repeats: Array | None = None, progress:
             new_weights, change = reweigh(found, weights, core_weights)
             has_ended = convergence.ends_with(change)
     found = replace(with_whitening(found, weighted(weights)), robust_weights=weights[:, None])
+    found = found.doubting(_ALL_FITTED, found.dof[0] > _MOST_DOF * (counted @ weights))
     return convergence.judged(found, "robust")
+
+
+def _smooth_fit(problem: Problem, start: Estimate | None) -> Estimate:
+    """Return a fit that leaves outliers in its residual.
+
+    A sparse prior would give each a spike or a jump of its own. So would the second opinion on the noise, which
+    sees that most rows are far better than GML's noise.
+    """
+    problem = with_gaussian_prior(problem)
+    found = quick_solve(problem, start=start)
+    if found.rule == OVERRULED and problem.region is None:
+        return linear_estimate(problem, found.posterior.filtered(0)[0].form)
+    return found

@@ -14,6 +14,8 @@ from regsolve.optimize.convex._program import Point
 
 #: An iteration has stalled after this many steps that lower neither its error, its violation nor its objective.
 _PATIENCE = 12
+#: An iteration that violates its constraints has stalled after this many steps in which only its objective fell.
+_PATIENCE_WHILE_INFEASIBLE = 100
 #: The least relative falls of those three that count as progress.
 _PROGRESS = np.array([0.1, 0.1, 1e3 * EPS])
 #: A ray is looked for once x has grown by the first factor, and has to hold for the second factor further.
@@ -46,13 +48,15 @@ class _Progress:
 
     records: Array = field(default_factory=lambda: np.full(3, np.inf))
     idle: int = 0
+    drifting: int = 0
 
     def has_stalled(self, candidate: Candidate) -> bool:
         marks = np.array([candidate.error, candidate.primal, candidate.point.f])
         improved = marks < self.records - _PROGRESS * abs(marks)
         self.records = np.where(improved, marks, self.records)
         self.idle = 0 if improved.any() else self.idle + candidate.has_gap
-        return self.idle >= _PATIENCE
+        self.drifting = 0 if improved[:2].any() or candidate.primal == 0 else self.drifting + 1
+        return self.idle >= _PATIENCE or self.drifting >= _PATIENCE_WHILE_INFEASIBLE
 
 
 def follow(

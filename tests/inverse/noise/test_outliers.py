@@ -80,3 +80,16 @@ def test_hot_pixels_in_an_image(rng):
 def test_the_default_points_to_the_robust_model():
     with pytest.warns(rs.RegsolveWarning, match=r"rows \(7, .*noise='robust'"):
         rs.solve(PROBLEM.A, spoiled())
+
+
+@pytest.mark.parametrize(("name", "smoothing"), [("steps", "steps"), ("spikes", "sparse")])
+def test_outliers_are_not_taken_for_spikes_or_jumps(name, smoothing):
+    problem, bad = getattr(rs.gallery, name)(80, noise=0.01), np.arange(80) % 20 == 7
+    found = rs.solve(problem.A, problem.b + 0.7 * problem.b.max() * bad, noise="robust", smoothing=smoothing)
+    assert np.array_equal(found.outliers, bad)
+    assert np.linalg.norm(found.x - problem.x) < 0.1 * np.linalg.norm(problem.x)
+
+
+def test_a_fit_that_can_follow_any_outlier_says_so(rng):
+    with pytest.warns(rs.RegsolveWarning, match="cannot contradict each other"):
+        rs.solve(rng.standard_normal((21, 20)), rng.standard_normal(21), lam=0, noise="robust")
