@@ -111,6 +111,7 @@ def jacobian_fault(forward: Forward, x: Array, region: Region, size: float) -> s
     origin = np.zeros(1)
     line = Differences(lambda t: forward(x + t * direction), origin, origin, np.ones(1), size)
     found, given = line.central(origin, values), apply(J, direction) if is_operator(J) else J @ direction
+    given = given if forward.left_out is None else np.where(forward.left_out, 0.0, given)
     if not _disagrees(given[:, None], found, np.ones(1))[0]:
         return None
     share = norm(given - found.J[:, 0]) / max(norm(given), found.norms[0])

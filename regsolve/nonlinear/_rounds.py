@@ -47,6 +47,10 @@ _CHANCE = 1e-3
 _DECISIVE = 10.0
 #: Parameters have all but merged if their effects, scaled to length 1, have a singular value under this.
 _MERGED = 1e-3
+#: Two values of theta disagree from so many error bars apart.
+_DISTANT = 4.0
+#: The tolerance of a search that only gives a start.
+_ROUGH = 1e-3
 #: Noise under this share of the data is rounding.
 _ROUNDING = 1e4 * EPS
 
@@ -62,6 +66,8 @@ class Separated:
     #: The number of real observations that the estimate of x has not used up.
     freedom: float
     has_settled: bool
+    #: A distant theta that the data support as well under a smoother prior, if there is one.
+    rival: Array | None
 
 
 def solved_at(problem: Problem, A: object, start: Estimate | None = None) -> tuple[Problem, Estimate]:
@@ -76,8 +82,12 @@ def solved_at(problem: Problem, A: object, start: Estimate | None = None) -> tup
 def find_theta(matrix: MatrixFunction, problem: Problem, region: Region, monitor: Monitor) -> Separated:
     """Search from the start, at which `problem` holds the matrix."""
     theta0, is_projection = matrix.parameters.start, problem.method.lam == 0
-    objective, suspects = _first_objective(matrix, problem, region), partial(_suspects, matrix, problem.model)
-    found = minimize_with_restarts(objective, theta0, monitor, suspects)
+    objective = _first_objective(matrix, problem, _for_the_search(problem), region)
+    suspects = partial(_suspects, matrix, problem.model)
+    found, rival = minimize_with_restarts(objective, theta0, monitor, suspects), None
+    prior = problem.model.prior
+    if problem.method.p is None and not prior.auto and prior.sparse_order is None and not monitor.limit():
+        objective, found, rival = _with_p_weighed(matrix, problem, objective, found, monitor)
     moved = 0.0
     for finished in range(_MAX_ROUNDS + 1):
         posed, estimate = solved_at(problem, matrix(found.x))
@@ -100,8 +110,24 @@ def find_theta(matrix: MatrixFunction, problem: Problem, region: Region, monitor
         problem=posed,
         estimate=estimate,
         freedom=freedom,
+        rival=rival,
         has_settled=moved <= _HARMLESS or monitor.limit() is not None,
     )
+
+
+def _with_p_weighed(
+    matrix: MatrixFunction, problem: Problem, objective: Objective, found: Minimum, monitor: Monitor
+) -> tuple[Objective, Minimum, Array | None]:
+    """Search again with p estimated, and switch on decisive evidence. Return also a rival theta that remains."""
+    smoother = _first_objective(matrix, problem, replace(problem, method=Method()), objective.region)
+    # The theta that suits p = 0 can make 0 the best p, and so p = 1 leads the way out.
+    detour = _first_objective(matrix, problem, replace(problem, method=Method(p=1.0)), objective.region)
+    other = smoother.minimize(detour.minimize(found.x, monitor.helper(_ROUGH)).x, monitor.helper(monitor.rtol))
+    if (lead := objective.shown(found.cost) - smoother.shown(other.cost)) > _DECISIVE:
+        monitor.nit += 1
+        return smoother, smoother.minimize(other.x, monitor), None
+    distance = norm(found.jacobian.J @ (other.x - found.x)) / math.sqrt(found.cost / objective.observations)
+    return objective, found, other.x if distance > _DISTANT and lead > -_DECISIVE else None
 
 
 def _suspects(matrix: MatrixFunction, model: Model, objective: Objective, found: Minimum) -> Array:
@@ -119,9 +145,8 @@ def _suspects(matrix: MatrixFunction, model: Model, objective: Objective, found:
     return free & (singular_values((effects.J / np.maximum(effects.norms, TINY))[:, free]).min() < _MERGED)
 
 
-def _first_objective(matrix: MatrixFunction, problem: Problem, region: Region) -> Objective:
+def _first_objective(matrix: MatrixFunction, problem: Problem, search: Problem, region: Region) -> Objective:
     """Return a cost that is safe far from the answer: with gentle weights, and under a prior without constraints."""
-    search = _for_the_search(problem)
     if search.method.lam != 0:
         search = replace(search.with_model(prior=replace(search.model.prior, auto=False)), region=None)
     estimate = solve_with_noise(replace(search, noise="white"))

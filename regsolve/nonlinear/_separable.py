@@ -173,6 +173,12 @@ def _package(
         minimum = replace(minimum, status=Status.inaccurate, message=message)
         warnings.append(f"the fit did not converge: {message}; fix lam or the prior")
 
+    if found.rival is not None:
+        warnings.append(
+            f"theta depends on the prior far more than its error bars show: a smoother x explains the data as well, at "
+            f"theta = {np.array2string(found.rival, precision=4)}; say what is known of x with smoothing or p"
+        )
+
     freedom = found.freedom - theta_errors.rank
     noise = _noise_of_cost(found, freedom)
     if not math.isfinite(noise):

@@ -150,3 +150,10 @@ def test_an_image_keeps_its_shape(rng):
     found = rs.fit(np.exp, np.exp(truth) + 0.1 * rng.standard_normal(truth.shape), np.zeros(truth.shape), penalty=2)
     assert found.x.shape == found.std.shape == found.residual.shape == truth.shape
     assert error(found, truth) < 0.08
+
+
+def test_masked_rows_with_a_sparse_jacobian():
+    kept = np.arange(50) % 9 > 0
+    found = rs.fit(blurred, np.ma.array(B, mask=~kept), np.zeros(N), jac=lambda x: sp.csr_array(jacobian(x)), penalty=2)
+    shorter = rs.fit(lambda x: blurred(x)[kept], B[kept], np.zeros(N), penalty=2)
+    np.testing.assert_allclose(found.x, shorter.x, atol=1e-4)

@@ -200,3 +200,8 @@ def test_dependent_columns_have_no_error_bars():
 def test_bad_input_is_named(changes, error, message):
     with pytest.raises(error, match=message):
         rs.fit_separable(**{"matrix": decays, "b": B, "theta0": [1, 4]} | changes)
+
+
+def test_a_smooth_x_is_not_taken_for_a_wide_blur(rng):
+    found = rs.fit_separable(blur, blur([0.04]) @ np.sin(5 * S) + 0.01 * rng.standard_normal(120), [0.08])
+    assert found.theta[0] == pytest.approx(0.04, rel=0.15)  # With p = 0 throughout it comes out as 0.058.
