@@ -134,7 +134,8 @@ def test_the_width_of_a_convolution(rng):
         return rs.operators.Convolution(psf / psf.sum(), 256)
 
     b = convolution([2]).matvec(rng.standard_normal(256)) + 0.003 * rng.standard_normal(256)
-    found = rs.fit_separable(convolution, b, [3])
+    with pytest.warns(rs.RegsolveWarning, match="depends on the prior"):  # A power of a Gaussian is a Gaussian.
+        found = rs.fit_separable(convolution, b, [3])
     assert abs(found.theta[0] - 2) < 3 * found.theta_std[0] < 0.2
 
 
