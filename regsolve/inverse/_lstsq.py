@@ -92,10 +92,11 @@ class LstsqResult:
     def std(self) -> Labelled:
         """The standard error of each entry of x, for independent noise of the one size that the residual shows.
 
-        It is infinite for an unknown that A leaves undetermined.
+        It is infinite for an unknown that A leaves undetermined. After an exact fit or an iteration there is none, and
+        an AttributeError says why.
         """
         if isinstance(self._std, str):
-            raise ValueError(self._std)
+            raise AttributeError(self._std)
         return self._std
 
     def __repr__(self) -> str:

@@ -72,6 +72,7 @@ def test_the_svd_takes_over_where_rounding_would_show(rng, noise, scale, options
         (1, 1e-3, {"lam": 0}, False),
         (9, 1e-4, {}, False),
         (9, 1e-4, {"penalty": 1, "center": 3, "sigma": np.linspace(1, 1.01, 20_000)}, False),
+        (9, 2e-7, {}, True),
         (9, 1e-10, {}, True),
         (9, 1e-4, {"lam": 1e-4}, True),
     ],
