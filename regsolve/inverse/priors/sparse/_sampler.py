@@ -82,10 +82,11 @@ def sample_supports(
 
 
 def _effort(regression: Regression, support: Support) -> float:
-    """Return the share of the chains and sweeps to run."""
+    """Return the share of the chains and sweeps to run. Fewer will do where no feature was found."""
     rows, columns = regression.M.shape
     cost = (len(support.indices) + _PASSING_FEATURES) * columns * (rows + _COLUMN_OVERHEAD)
-    return min(1.0, math.sqrt(_AFFORDABLE / cost))
+    share = min(1.0, _AFFORDABLE / cost)
+    return math.sqrt(share) if support.indices.size else share
 
 
 def _working_set(regression: Regression, members: Array) -> Array:
