@@ -35,9 +35,8 @@ def examined(problem: Problem, layout: Layout, estimate: Estimate, residual: Arr
     if problem.method.lam and not isinstance(A, Convolution):
         return estimate
     white, observed = _whitened(residual, estimate.whitenings)
-    unit = column_scales(white)
-    matters = column_norms(white) > _ROUNDING * problem.data.size * np.sqrt(len(residual))
-    white = white / unit
+    white = white / problem.data.size
+    matters = np.einsum("ij,ij->j", white, white.conj()).real > _ROUNDING**2 * len(white)
 
     if isinstance(A, Convolution):
         at_edges = matters & contradicts_boundary(A, problem.B, white)
@@ -65,10 +64,10 @@ def examined(problem: Problem, layout: Layout, estimate: Estimate, residual: Arr
 
 
 def _whitened(residual: Array, whitenings: tuple[Whitening, ...]) -> tuple[Array, Array]:
-    """Return the whitened residual, and a mask of the entries that were observed."""
+    """Return the whitened residual, and a mask of what was observed, with one column if it serves all sides."""
     if all(whitening is whitenings[0] for whitening in whitenings):
         observed = np.isfinite(whitenings[0].deviations(len(residual)))[:, None]
-        return whitenings[0].whiten(residual), np.broadcast_to(observed, residual.shape)
+        return whitenings[0].whiten(residual), observed
     parts = [_whitened(residual[:, [side]], (whitening,)) for side, whitening in enumerate(whitenings)]
     return np.hstack([white for white, _ in parts]), np.hstack([observed for _, observed in parts])
 
@@ -88,12 +87,13 @@ def _not_white(problem: Problem) -> str:
 def gross_outliers(white: Array, observed: Array, dof: Array) -> Array:
     """Return a mask of the entries that are gross outliers."""
     power, rows = abs2(white), observed.sum(axis=0)
+    observed = np.broadcast_to(observed, white.shape)
     total, gross = power.sum(axis=0), np.zeros(white.shape, bool)
     has_freedom = rows - dof >= np.maximum(_LEAST_FREEDOM, _LEAST_FREE_SHARE * rows)
     # Outliers with that share of the total make the largest entry stand out, which spares most sides the sort.
     stands_out = power.max(axis=0) * rows > np.minimum(2 * np.log(rows) + 6, _GROSS_SHARE * rows) * total
     for side in np.flatnonzero(has_freedom & stands_out):
         far = abs(white[:, side]) > _GROSS * robust_scale(white[:, side], observed[:, side] * 1.0, dof[side])
-        is_gross = far.sum() <= _MOST_OUTLIERS * rows[side] and power[far, side].sum() > _GROSS_SHARE * total[side]
+        is_gross = far.sum() <= _MOST_OUTLIERS * observed[:, side].sum() and power[far, side].sum() > _GROSS_SHARE * total[side]
         gross[:, side] = far & is_gross
     return gross
