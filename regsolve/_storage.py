@@ -6,6 +6,7 @@ class may move or be renamed freely, and gain a field that has a default. Any ot
 in `_migration`.
 """
 
+import pickle
 from collections.abc import Callable
 from dataclasses import MISSING, fields, is_dataclass
 from enum import Enum
@@ -71,6 +72,22 @@ def restore(result: Any, state: State) -> None:
     else:
         state = _convert(state, _decode, {})
     vars(result).update(_defaults(type(result)) | state)
+
+
+def packed(value: Any) -> bytes | None:
+    """Pickle something of the caller's apart, so that a result opens even where this does not. None if it fails."""
+    try:
+        return pickle.dumps(_convert(value, _encode, {}))
+    except Exception:  # The caller's object decides what it raises.
+        return None
+
+
+def unpacked(data: bytes) -> Any:
+    """Undo `packed`, or return None if that is not possible here."""
+    try:
+        return _convert(pickle.loads(data), _decode, {})
+    except Exception:
+        return None
 
 
 def _defaults(cls: type) -> State:

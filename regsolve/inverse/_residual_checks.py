@@ -11,7 +11,7 @@ from regsolve.inverse.noise._whiteness import is_correlated
 from regsolve.inverse.noise._whitening import Whitening
 from regsolve.inverse.operators._convolution import Convolution
 from regsolve.inverse.operators._edges import contradicts_boundary
-from regsolve.linalg._svd import abs2, column_norms, column_scales
+from regsolve.linalg._svd import abs2
 
 #: A residual under this share of the data is rounding, and has no pattern worth a warning.
 _ROUNDING = 1e-9
@@ -94,6 +94,9 @@ def gross_outliers(white: Array, observed: Array, dof: Array) -> Array:
     stands_out = power.max(axis=0) * rows > np.minimum(2 * np.log(rows) + 6, _GROSS_SHARE * rows) * total
     for side in np.flatnonzero(has_freedom & stands_out):
         far = abs(white[:, side]) > _GROSS * robust_scale(white[:, side], observed[:, side] * 1.0, dof[side])
-        is_gross = far.sum() <= _MOST_OUTLIERS * observed[:, side].sum() and power[far, side].sum() > _GROSS_SHARE * total[side]
+        is_gross = (
+            far.sum() <= _MOST_OUTLIERS * observed[:, side].sum()
+            and power[far, side].sum() > _GROSS_SHARE * total[side]
+        )
         gross[:, side] = far & is_gross
     return gross

@@ -5,13 +5,12 @@ that gives exact draws from the Gaussian posterior, and with them every draw is 
 bound in all draws is still not known exactly: it gets the width of the posterior's tail beyond that bound.
 """
 
-import pickle
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from regsolve._storage import stored
+from regsolve._storage import packed, stored
 from regsolve._types import Array
 from regsolve.inverse._problem import Region
 from regsolve.inverse.bounded._family import Family
@@ -54,11 +53,9 @@ class ConstrainedPosterior(Posterior):
         return cls(X=X, family=Family.of_dense(fit, region, center), weights=fit.lam, noise2=fit.noise2, fit=fit)
 
     def for_storage(self) -> "ConstrainedPosterior":
-        if self.family is not None and isinstance(system := self.family.system, OperatorSystem):
-            try:
-                pickle.dumps((system.model.A, system.model.prior.L))
-            except (pickle.PicklingError, AttributeError, TypeError):
-                return replace(self, family=None)
+        system = None if self.family is None else self.family.system
+        if isinstance(system, OperatorSystem) and packed((system.model.A, system.model.prior.L)) is None:
+            return replace(self, family=None)
         return self
 
     @property
