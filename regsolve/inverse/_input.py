@@ -14,7 +14,7 @@ from regsolve.inverse._problem import Model, Problem, Region
 from regsolve.inverse._unknowns import Unknowns, parse_prior
 from regsolve.inverse.noise._counts import require_counts
 from regsolve.inverse.noise._whitening import Whitening
-from regsolve.inverse.operators._products import is_operator, maps_real_to_complex, require_adjoint, shapes_of
+from regsolve.inverse.operators._products import is_operator, require_adjoint, shapes_of
 from regsolve.inverse.operators._real_form import stack_parts
 from regsolve.inverse.routes._distributed import distributed_triangle
 from regsolve.inverse.routes._tall import from_triangle
@@ -89,7 +89,7 @@ class Setup:
             ),
             sigma_rows=labels_of(sigma, 0) if rows is None and whitening.uniform is None else None,
         )
-        if is_operator(A) and maps_real_to_complex(A):
+        if is_operator(A) and require_adjoint(A).maps_real_to_complex:
             return setup._made_real(has_complex_data=True)
         return setup._made_real(has_complex_data=False) if real else setup
 
@@ -175,7 +175,6 @@ class Setup:
 def parse_matrix(A: Any) -> Any:
     """Return A as an array in its own precision, a CSR matrix, an operator or a Dask array."""
     if is_operator(A):
-        require_adjoint(A)
         return A
     if not checks.is_dask(A):
         return checks.matrix("A", A, convert=False)

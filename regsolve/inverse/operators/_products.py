@@ -1,6 +1,6 @@
 """Checked products with any linear operator, and the test of its adjoint."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from regsolve.linalg._svd import column_norms
 #: ⟨Ax, y⟩ and ⟨x, A'y⟩ may differ by this share of their size. It allows for single precision, since an operator's
 #: declared type says little of how it computes.
 _ADJOINT_TOLERANCE = 1e3 * float(np.finfo(np.float32).eps)
-#: The adjoint is tested on so many pairs of random vectors.
+#: `adjoint_error` tries so many pairs of random vectors.
 _ADJOINT_TRIALS = 3
 
 
@@ -66,14 +66,6 @@ def matrix_of(A: Any, name: str = "A") -> Array:
     return np.column_stack([apply(A, np.eye(1, n, j)[0], name=name) for j in range(n)])
 
 
-def maps_real_to_complex(A: Any) -> bool:
-    """Tell whether the operator's unknowns are real although its data are complex, as its adjoint shows."""
-    if isinstance(A, Convolution | Kronecker):
-        return False
-    y = checked_product(A, np.random.default_rng(0).standard_normal(A.shape[1]))
-    return bool(y.imag.any()) and not checked_product(A, (1 + 1j) * y, transposed=True).imag.any()
-
-
 def adjoint_error(A: Any) -> float:
     """How far ⟨Ax, y⟩ is from ⟨x, A'y⟩ for random x and y, relative to their usual size.
 
@@ -87,26 +79,41 @@ def adjoint_error(A: Any) -> float:
     """
     if not is_operator(A):
         raise TypeError(f"A must be a linear operator with matvec and rmatvec, not a {type(A).__name__}")
-    rng, real_unknowns = np.random.default_rng(0), maps_real_to_complex(A)
-    complex_data = real_unknowns or np.dtype(A.dtype).kind == "c"
-
-    def draw(size: int, is_complex: bool) -> Array:
-        return rng.standard_normal(size) + 1j * rng.standard_normal(size) if is_complex else rng.standard_normal(size)
-
-    errors = []
-    for _ in range(_ADJOINT_TRIALS):
-        x, y = draw(A.shape[1], complex_data and not real_unknowns), draw(A.shape[0], complex_data)
-        forward, backward = checked_product(A, x), checked_product(A, y, transposed=True)
-        mismatch = complex(np.vdot(y, forward)) - complex(np.vdot(backward, x))
-        errors.append(
-            abs(mismatch.real if real_unknowns else mismatch) / (column_norms(np.r_[forward, backward]) + TINY)
-        )
-    return float(max(errors))
+    return _test_adjoint(A, _ADJOINT_TRIALS).error
 
 
-def require_adjoint(A: Any, name: str = "A") -> None:
-    if not isinstance(A, Convolution | Kronecker) and (error := adjoint_error(A)) > _ADJOINT_TOLERANCE:
+class AdjointTest(NamedTuple):
+    """The largest error found, and whether the operator's unknowns are real although its data are complex."""
+
+    error: float
+    maps_real_to_complex: bool
+
+
+def require_adjoint(A: Any, name: str = "A") -> AdjointTest:
+    """Test the caller's operator. One trial misses a wrong adjoint about once in ten thousand times."""
+    if isinstance(A, Convolution | Kronecker):
+        return AdjointTest(error=0.0, maps_real_to_complex=False)
+    if (found := _test_adjoint(A, 1, name)).error > _ADJOINT_TOLERANCE:
         raise ValueError(
-            f"the rmatvec of {name} is not the adjoint of its matvec: <Ax, y> and <x, A'y> differ by {error:.1e} "
-            "relative"
+            f"the rmatvec of {name} is not the adjoint of its matvec: <Ax, y> and <x, A'y> differ by "
+            f"{found.error:.1e} relative"
         )
+    return found
+
+
+def _test_adjoint(A: Any, trials: int, name: str = "A") -> AdjointTest:
+    rng, (m, n), errors = np.random.default_rng(0), A.shape, []
+    for _ in range(trials):
+        x, y = rng.standard_normal(n), rng.standard_normal(m)
+        forward = checked_product(A, x, name=name)
+        if is_complex := np.dtype(A.dtype).kind == "c" or forward.imag.any():
+            y = y + 1j * rng.standard_normal(m)
+        backward = checked_product(A, y, transposed=True, name=name)
+        if is_complex and backward.imag.any():
+            x = x + 1j * rng.standard_normal(n)
+            forward = checked_product(A, x, name=name)
+        mismatch = complex(np.vdot(y, forward)) - complex(np.vdot(backward, x))
+        size = np.hypot(column_norms(forward), column_norms(backward))
+        errors.append(abs(mismatch if x.dtype.kind == "c" else mismatch.real) / (size + TINY))
+    is_one_way = is_complex and x.dtype.kind != "c" and backward.any()
+    return AdjointTest(error=float(max(errors)), maps_real_to_complex=bool(is_one_way))

@@ -7,7 +7,6 @@ g(s) − g₀, so each draw from the posterior costs one more iteration. Standar
 A matrix that is small enough is formed and factored instead, which gives everything exactly.
 """
 
-import pickle
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from regsolve import _checks as checks
-from regsolve._storage import stored
+from regsolve._storage import packed, stored, unpacked
 from regsolve._types import Array
 from regsolve.inverse._problem import Model
 from regsolve.inverse.posterior._gaussian import GaussianPosterior
@@ -55,17 +54,14 @@ class _PackedModel:
 
     @classmethod
     def of(cls, model: Model) -> "_PackedModel | None":
-        try:
-            operators = pickle.dumps((model.A, model.prior.L))
-        except Exception:  # The caller's operator decides what it raises.
+        if (operators := packed((model.A, model.prior.L))) is None:
             return None
         return cls(rest=replace(model, A=None, prior=replace(model.prior, L=None)), operators=operators)
 
     def unpacked(self) -> Model | None:
-        try:
-            A, L = pickle.loads(self.operators)
-        except Exception:
+        if (operators := unpacked(self.operators)) is None:
             return None
+        A, L = operators
         return replace(self.rest, A=A, prior=replace(self.rest.prior, L=L))
 
 
