@@ -97,6 +97,8 @@ def require_finite(
 
     `origin` is where `array` starts, if it is a block of the caller's.
     """
+    if _is_clean(array, array.ndim):
+        return
     values = np.atleast_1d(array.data if sp.issparse(array) else array)
     if values.dtype.kind not in "fc" or values.size == 0:
         return

@@ -6,6 +6,8 @@ labels that do not match are an error. Otherwise positions count.
 
 from typing import Any
 
+import numpy as np
+
 from regsolve._checks import instance_of, is_pandas
 from regsolve._types import Array, Labelled
 
@@ -17,6 +19,8 @@ def in_memory(value: Any) -> Any:
 
 def labels_of(value: Any, axis: int) -> Any:
     """Return the index (axis 0) or the columns (axis 1) of a pandas object, or None."""
+    if value is None or type(value) is np.ndarray:
+        return None
     value = in_memory(value)
     return value.axes[axis] if is_pandas(value) and axis < value.ndim else None
 

@@ -1,5 +1,6 @@
 """From the caller's A, b and options to a clean `Problem`. Every public function goes through here, once."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -61,7 +62,7 @@ class Setup:
         exact, real = checks.choice("svd", svd, ("auto", "full")) == "full", checks.flag("real", real)
         A = in_memory(A)
         rows, columns = labels_of(A, 0), labels_of(A, 1)
-        A = parse_matrix(A)
+        A = _parse_matrix(A)
         m, b_shape = A.shape[0], shapes_of(A)[0]
         prior, unknowns, coordinates = parse_prior(
             A, columns, penalty=penalty, smoothing=smoothing, shape=shape, unpenalized=unpenalized, grid=grid
@@ -97,11 +98,11 @@ class Setup:
         """Check b and the constraints, and pose the problem. A Dask array is read here."""
         region = self.unknowns.region(bounds, constraints)
         method = _suited(method, self.model, region)
-        setup, B = self._with_dask_data(b) if checks.is_dask(self.model.A) else self._with_data(b)
-        if setup.real or region is not None:
-            setup = setup._made_real(has_complex_data=B.dtype.kind == "c")
-        B = stack_parts(B) if setup.layout.is_stacked else B
-        return Problem(model=setup.model, B=B, method=method, region=region), setup.layout
+        model, layout, B = self._read_with_dask(b) if checks.is_dask(self.model.A) else self._read(b)
+        if self.real or region is not None:
+            setup = replace(self, model=model, layout=layout)._made_real(has_complex_data=B.dtype.kind == "c")
+            model, layout = setup.model, setup.layout
+        return Problem(model=model, B=stack_parts(B) if layout.is_stacked else B, method=method, region=region), layout
 
     def noisy_problem(
         self, b: Any, method: Method, bounds: Any = None, constraints: Any = (), noise: Any = "white"
@@ -127,9 +128,9 @@ class Setup:
         _require_suitable_noise(problem, noise)
         return replace(problem, noise=noise), layout
 
-    def _with_data(self, b: Any) -> tuple["Setup", Array]:
+    def _read(self, b: Any) -> tuple[Model, Layout, Array]:
         layout = self.layout
-        m, grid = int(np.prod(layout.b_shape)), layout.b_shape
+        m, grid = math.prod(layout.b_shape), layout.b_shape
         b = align("b", in_memory(b), layout.rows, "the rows of A")
         values = checks.numeric("b", b)
         if not (on_grid := values.shape[: len(grid)] == grid and values.ndim <= len(grid) + 1) or 0 in values.shape:
@@ -143,16 +144,18 @@ class Setup:
                 "give A as a DataFrame, or put sigma in the order of b"
             )
         single = values.ndim == len(b_shape)
-        layout = replace(layout, b_shape=b_shape, single=single, rows=rows, sides=None if single else labels_of(b, 1))
-        return replace(self, layout=layout), np.array(checks.floating(values).reshape(m, -1), order="C")
+        if not (single and on_grid and rows is layout.rows):
+            sides = None if single else labels_of(b, 1)
+            layout = replace(layout, b_shape=b_shape, single=single, rows=rows, sides=sides)
+        return self.model, layout, np.array(checks.floating(values).reshape(m, -1), order="C")
 
-    def _with_dask_data(self, b: Any) -> tuple["Setup", Array]:
+    def _read_with_dask(self, b: Any) -> tuple[Model, Layout, Array]:
         model, b = self.model, in_memory(b)
         layout = replace(self.layout, single=np.ndim(b) == 1, sides=labels_of(b, 1))
         b = checks.lazy("b", b) if checks.is_dask(b) else checks.numeric("b", b)
         _require_sides(b.shape, model.A.shape[0], ())
         model, B = from_triangle(model, distributed_triangle(model.A, b, model.whitening), "dask")
-        return replace(self, model=model, layout=layout), B
+        return model, layout, B
 
     def _made_real(self, *, has_complex_data: bool) -> "Setup":
         """Return the setup for real x. If anything in the equations is complex, their parts are stacked."""
@@ -172,7 +175,7 @@ class Setup:
         return replace(self, model=model, layout=replace(self.layout, is_stacked=True), real=True)
 
 
-def parse_matrix(A: Any) -> Any:
+def _parse_matrix(A: Any) -> Any:
     """Return A as an array in its own precision, a CSR matrix, an operator or a Dask array."""
     if is_operator(A):
         return A

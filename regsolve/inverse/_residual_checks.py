@@ -11,7 +11,7 @@ from regsolve.inverse.noise._whiteness import is_correlated
 from regsolve.inverse.noise._whitening import Whitening
 from regsolve.inverse.operators._convolution import Convolution
 from regsolve.inverse.operators._edges import contradicts_boundary
-from regsolve.linalg._svd import abs2
+from regsolve.linalg._svd import column_norms
 
 #: A residual under this share of the data is rounding, and has no pattern worth a warning.
 _ROUNDING = 1e-9
@@ -19,6 +19,8 @@ _ROUNDING = 1e-9
 _GROSS, _GROSS_SHARE = 8.0, 0.3
 #: The robust scale needs at least so many rows that the fit has not used up, and at least this share of all.
 _LEAST_FREEDOM, _LEAST_FREE_SHARE = 10, 0.3
+#: Gross outliers push the mean |residual| under this share of the root mean square, which is 0.8 for normal noise.
+_HEAVY_TAILS = 0.7
 #: Outliers are few. Beyond this share of the rows, large residuals show a misfit.
 _MOST_OUTLIERS = 0.15
 #: A fit leaves most rows spare if its degrees of freedom are under this share of them.
@@ -35,11 +37,11 @@ def examined(problem: Problem, layout: Layout, estimate: Estimate, residual: Arr
     if problem.method.lam and not isinstance(A, Convolution):
         return estimate
     white, observed = _whitened(residual, estimate.whitenings)
-    white = white / problem.data.size
-    matters = np.einsum("ij,ij->j", white, white.conj()).real > _ROUNDING**2 * len(white)
+    size = problem.data.size
+    matters = column_norms(white) > _ROUNDING * np.sqrt(len(white)) * size
 
     if isinstance(A, Convolution):
-        at_edges = matters & contradicts_boundary(A, problem.B, white)
+        at_edges = matters & contradicts_boundary(A, problem.B, white / size)
         estimate = estimate.doubting(
             f"the data seem to contradict boundary={A.boundary!r}: the residual is far larger along the edges, and "
             "x will ring; if b is cut from a larger scene, use boundary='unknown'",
@@ -48,7 +50,8 @@ def examined(problem: Problem, layout: Layout, estimate: Estimate, residual: Arr
         matters &= ~at_edges
     if problem.method.lam:  # The caller's lam may leave any amount of signal in the residual.
         return estimate
-    if problem.noise == "white" and (gross := gross_outliers(white, observed, estimate.dof) & matters).any():
+    if problem.noise == "white" and (gross := gross_outliers(white, observed, estimate.dof)).any():
+        gross &= matters
         rows = listing(np.unique(np.flatnonzero(gross.any(axis=1)) % np.prod(layout.b_shape)), layout.rows)
         estimate = estimate.doubting(
             f"some rows ({rows}) lie far outside the scatter of the others, and distort the fit; "
@@ -59,13 +62,13 @@ def examined(problem: Problem, layout: Layout, estimate: Estimate, residual: Arr
     if problem.method.lam is None:
         if estimate.route == "admm":  # Total variation shrinks what it fits, which leaves a pattern in those rows.
             matters &= estimate.dof < _MOSTLY_SPARE * problem.model.observations
-        estimate = estimate.doubting(_not_white(problem), matters & (estimate.lam > 0) & is_correlated(white))
+        estimate = estimate.doubting(_not_white(problem), matters & (estimate.lam > 0) & is_correlated(white / size))
     return estimate
 
 
 def _whitened(residual: Array, whitenings: tuple[Whitening, ...]) -> tuple[Array, Array]:
     """Return the whitened residual, and a mask of what was observed, with one column if it serves all sides."""
-    if all(whitening is whitenings[0] for whitening in whitenings):
+    if len(set(map(id, whitenings))) == 1:
         observed = np.isfinite(whitenings[0].deviations(len(residual)))[:, None]
         return whitenings[0].whiten(residual), observed
     parts = [_whitened(residual[:, [side]], (whitening,)) for side, whitening in enumerate(whitenings)]
@@ -86,17 +89,13 @@ def _not_white(problem: Problem) -> str:
 
 def gross_outliers(white: Array, observed: Array, dof: Array) -> Array:
     """Return a mask of the entries that are gross outliers."""
-    power, rows = abs2(white), observed.sum(axis=0)
-    observed = np.broadcast_to(observed, white.shape)
-    total, gross = power.sum(axis=0), np.zeros(white.shape, bool)
+    sizes, norms, rows = abs(white), column_norms(white), observed.sum(axis=0)
     has_freedom = rows - dof >= np.maximum(_LEAST_FREEDOM, _LEAST_FREE_SHARE * rows)
-    # Outliers with that share of the total make the largest entry stand out, which spares most sides the sort.
-    stands_out = power.max(axis=0) * rows > np.minimum(2 * np.log(rows) + 6, _GROSS_SHARE * rows) * total
-    for side in np.flatnonzero(has_freedom & stands_out):
-        far = abs(white[:, side]) > _GROSS * robust_scale(white[:, side], observed[:, side] * 1.0, dof[side])
-        is_gross = (
-            far.sum() <= _MOST_OUTLIERS * observed[:, side].sum()
-            and power[far, side].sum() > _GROSS_SHARE * total[side]
-        )
-        gross[:, side] = far & is_gross
+    # This screen spares most sides the sort. The second term is what one outlier itself adds to the sum.
+    has_heavy_tails = sizes.sum(axis=0) < (_HEAVY_TAILS * np.sqrt(rows) + np.sqrt(_GROSS_SHARE)) * norms
+    observed, gross = np.broadcast_to(observed, white.shape), np.zeros(white.shape, bool)
+    for side in np.flatnonzero(has_freedom & has_heavy_tails):
+        far = sizes[:, side] > _GROSS * robust_scale(white[:, side], observed[:, side] * 1.0, dof[side])
+        share = np.sum((sizes[far, side] / norms[side]) ** 2)
+        gross[:, side] = far & (far.sum() <= _MOST_OUTLIERS * observed[:, side].sum() and share > _GROSS_SHARE)
     return gross

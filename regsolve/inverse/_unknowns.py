@@ -17,7 +17,7 @@ from regsolve.inverse.operators._convolution import Convolution
 from regsolve.inverse.operators._grid import Grid
 from regsolve.inverse.operators._products import is_operator, require_adjoint, shapes_of
 from regsolve.inverse.priors._prior import SPARSE_KINDS, Prior
-from regsolve.optimize._constraints import LinearConstraints, listed, parse_bounds
+from regsolve.optimize._constraints import LinearConstraints, parse_bounds
 from regsolve.optimize._monitor import RTOL, Monitor
 from regsolve.optimize.qp._driver import solve_convex
 from regsolve.optimize.qp._problem import QP
@@ -72,7 +72,7 @@ class Unknowns:
 
     def region(self, bounds: Any, constraints: Any) -> Region | None:
         """Return where x must lie, or None if that is anywhere. Constraints that conflict are an error."""
-        if bounds is None and not listed(constraints):
+        if bounds is None and isinstance(constraints, tuple) and not constraints:
             return None
         if isinstance(bounds, tuple | list) and len(bounds) == 2 and len(self.shape) > 1:
             flat = [np.ravel(end) if np.shape(end) == self.shape else end for end in bounds]

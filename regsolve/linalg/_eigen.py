@@ -10,8 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from regsolve._types import Array
-from regsolve.linalg._svd import adjoint
-from regsolve.linalg._tall import SAFE_SQUARE
+from regsolve.linalg._svd import SAFE_SQUARE, adjoint
 
 #: LAPACK works on blocks of up to so many reflectors, and on single ones if it is given no room for more.
 _BLOCK = 64
@@ -80,4 +79,5 @@ def _real_times(Z: Array, Y: Array) -> Array:
     """Return ZY for a real Z, without converting Z if Y is complex."""
     if Y.dtype.kind == "c":
         return _real_times(Z, Y.real) + 1j * _real_times(Z, Y.imag)
-    return Z @ np.ascontiguousarray(Y)
+    by_columns = Z.flags.f_contiguous  # scipy's BLAS again, as for the reflectors.
+    return scipy.linalg.blas.dgemm(1.0, Z if by_columns else Z.T, Y, trans_a=not by_columns)

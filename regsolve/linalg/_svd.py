@@ -8,6 +8,9 @@ import scipy.linalg
 from regsolve._storage import stored
 from regsolve._types import EPS, Array
 
+#: Squared lengths within this factor of 1 neither overflow nor lose digits to underflow.
+SAFE_SQUARE = 1e200
+
 
 @stored("svd")
 class SVD(NamedTuple):
@@ -76,6 +79,10 @@ def column_scales(A: Array) -> Array:
 
 def column_norms(A: Array) -> Array:
     """Return the Euclidean norms of the columns, also where the squares would overflow or underflow."""
+    if A.ndim == 2 and A.size and A.dtype == float:
+        squares = np.einsum("ij,ij->j", A, A)
+        if squares.min() > 1 / SAFE_SQUARE and squares.max() < SAFE_SQUARE:
+            return np.sqrt(squares)
     scale = column_scales(A)
     return scale * np.sqrt(abs2(A / scale).sum(axis=0))
 

@@ -10,14 +10,16 @@ which amounts to a step of iterative refinement, and also keeps a small residual
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
 from regsolve._types import EPS, Array, Matrix
-from regsolve.linalg._svd import abs2, adjoint, column_scales
+from regsolve.linalg._svd import SAFE_SQUARE, abs2, adjoint, column_scales
 
 #: Entries in a block of rows: 1.5 MiB, so that the block stays in cache while it is worked on.
 _BLOCK_ENTRIES = 200_000
@@ -25,8 +27,6 @@ _BLOCK_ENTRIES = 200_000
 _LEAST_BLOCK_ROWS = 256
 #: Columns eliminated together by LAPACK's tpqrt.
 _PANEL = 16
-#: Squared lengths within this factor of 1 neither overflow nor lose digits to underflow.
-SAFE_SQUARE = 1e200
 #: Up to this condition number of A'A with unit diagonal, its root serves any problem to about eleven digits.
 _WELL_CONDITIONED = 1e5
 
@@ -68,20 +68,21 @@ def streamed_qr(system: TallSystem) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class GramRoot:
-    """A'A = R'R but for the directions that rounding hides, where R·`inverse` is the identity.
+    """A'A = R'R but for the directions that rounding hides.
 
     Attributes
     ----------
     lengths : those of the columns of A.
-    eigenvalues, rounding : those of A'A scaled to a unit diagonal, in rising order, and their uncertainty.
+    inverse : a right inverse of R, or None if R is triangular.
+    is_well_conditioned, rounding : whether A'A scaled to a unit diagonal is, and the uncertainty of its eigenvalues.
     size, gradient, energy : what each column of B is divided by, and A'B and the squared lengths of B after that.
     """
 
     system: TallSystem
     R: Array
-    inverse: Array
+    inverse: Array | None
     lengths: Array
-    eigenvalues: Array
+    is_well_conditioned: bool
     rounding: float
     size: Array
     gradient: Array
@@ -103,25 +104,28 @@ class GramRoot:
         if not np.all((squares > 1 / SAFE_SQUARE) & (squares < SAFE_SQUARE)):
             return None
         lengths = np.sqrt(squares)
-        eigenvalues, W = np.linalg.eigh(gram / np.outer(lengths, lengths))
-        # The eigensolver errs by the norm, and the sums by a few roundings in each entry, with random signs.
-        rounding = 2 * max(EPS * (eigenvalues[-1] + 2 * n**0.5), -eigenvalues[0])
+        scaled = gram / np.outer(lengths, lengths)
+        root = partial(cls, system=system, lengths=lengths, size=size, gradient=gradient, energy=energy)
+        largest = float(np.linalg.norm(scaled, np.inf))
+        with suppress(np.linalg.LinAlgError):  # The first factor exists only if no eigenvalue lies under the shift.
+            np.linalg.cholesky(scaled - largest / _WELL_CONDITIONED * np.eye(n))
+            R = adjoint(np.linalg.cholesky(scaled)) * lengths
+            return root(R=R, inverse=None, is_well_conditioned=True, rounding=_rounding(largest, n))
+        eigenvalues, W = np.linalg.eigh(scaled)
+        rounding = max(_rounding(eigenvalues[-1], n), -2 * eigenvalues[0])
         W, s = W[:, eigenvalues > rounding], np.sqrt(eigenvalues[eigenvalues > rounding])
-        return cls(
-            system=system,
+        return root(
             R=s[:, None] * adjoint(W) * lengths,
             inverse=W / s / lengths[:, None],
-            lengths=lengths,
-            eigenvalues=eigenvalues,
+            is_well_conditioned=bool(eigenvalues[-1] <= _WELL_CONDITIONED * eigenvalues[0]),
             rounding=rounding,
-            size=size,
-            gradient=gradient,
-            energy=energy,
         )
 
-    @property
-    def is_well_conditioned(self) -> bool:
-        return bool(self.eigenvalues[-1] <= _WELL_CONDITIONED * self.eigenvalues[0])
+    def _solve(self, G: Array, *, transposed: bool = False) -> Array:
+        """Return R⁻¹G or R⁻ᵀG."""
+        if self.inverse is None:
+            return scipy.linalg.solve_triangular(self.R, G, trans="C" if transposed else "N", check_finite=False)
+        return (adjoint(self.inverse) if transposed else self.inverse) @ G
 
     def rough_triangle(self) -> Array:
         """Return the triangle about x₀ = 0, which needs no second reading."""
@@ -129,7 +133,7 @@ class GramRoot:
 
     def triangle_about(self, trial: Array | None = None) -> Array:
         """Read A again, and return the triangle about the `trial` solutions, by default those of least squares."""
-        X = self.inverse @ (adjoint(self.inverse) @ self.gradient) if trial is None else trial / self.size
+        X = self._solve(self._solve(self.gradient, transposed=True)) if trial is None else trial / self.size
         gradient, energy = np.zeros_like(self.gradient), np.zeros_like(self.energy)
         for A, B in self.system.blocks():
             residual = B / self.size - A @ X
@@ -140,13 +144,19 @@ class GramRoot:
     def _triangle(self, X: Array, gradient: Array, energy: Array) -> Array:
         """Each side's remainder gets a row of its own, since no problem involves two sides."""
         (rank, n), sides = self.R.shape, len(energy)
-        along = adjoint(self.inverse) @ gradient
+        along = self._solve(gradient, transposed=True)
         rest = np.maximum(energy - abs2(along).sum(axis=0), 0)
         triangle = np.zeros((n + sides, n + sides), self.system.dtype)
-        triangle[:rank] = np.linalg.qr(np.hstack([self.R, self.R @ X + along]), mode="r")
+        rows = np.hstack([self.R, self.R @ X + along])
+        triangle[:rank] = rows if self.inverse is None else np.linalg.qr(rows, mode="r")
         triangle[n:, n:] = np.diag(np.sqrt(rest))
         triangle[:, n:] *= self.size
         return triangle
+
+
+def _rounding(largest: float, n: int) -> float:
+    """The eigensolver errs by the norm, and the sums by a few roundings in each entry, with random signs."""
+    return 2 * EPS * (largest + 2 * n**0.5)
 
 
 def triangle_for_any_problem(system: TallSystem) -> Array:

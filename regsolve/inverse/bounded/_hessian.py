@@ -108,7 +108,9 @@ class Hessian:
         if (low_rank := self._low_rank(lam, stiffness, kept)) is not None:
             leverages = low_rank.leverages()
             return float(leverages[: len(leverages) - len(stiffness.rows)].sum())
-        return float(np.sum(_solve_triangular(self._triangle(lam, stiffness, kept), self.M.T[kept], trans="T") ** 2))
+        # numpy's solver keeps the loop in one BLAS. In reverse order the system is upper triangular, so no pivoting.
+        reversed_root = self._triangle(lam, stiffness, kept).T[::-1, ::-1]
+        return float(np.sum(np.linalg.solve(reversed_root, self.M.T[kept[::-1]]) ** 2))
 
     def volume(self, lam: float, stiffness: Stiffness) -> float:
         """Return log det(H + D) − log det(lam²R'R + D). The second leaves out the unpenalized directions."""

@@ -106,6 +106,8 @@ def _dot(a: Array, b: Array, first: int) -> float:
 def _reflect(W: Array, r: Array, order: Array, k: int) -> None:
     """Clear the column at position k below its diagonal, by a Householder reflection."""
     v = W[order[k]]
+    if _dot(v, v, k + 1) == 0:
+        return
     diagonal = -math.copysign(math.sqrt(_dot(v, v, k)), v[k])
     v[k] -= diagonal
     for position in range(k + 1, len(order) + 1):

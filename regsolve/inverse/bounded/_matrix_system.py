@@ -19,7 +19,7 @@ from regsolve.inverse.bounded._lawson_hanson import bounded_least_squares
 from regsolve.inverse.bounded._multipliers import by_multipliers
 from regsolve.inverse.bounded._penalty import Penalty
 from regsolve.inverse.bounded._pivoting import Quadratic, minimize_in_box
-from regsolve.inverse.bounded._system import Point, Stiffness, point_in_box
+from regsolve.inverse.bounded._system import Point, Stiffness, is_held, point_in_box
 from regsolve.inverse.bounded._working_set import by_working_sets
 from regsolve.linalg._svd import numerical_rank, singular_values
 
@@ -78,6 +78,10 @@ class MatrixSystem:
             found = [self._any_minimum(lam, c, region, start, pull) for c, pull in zip(C, pulls, strict=True)]
             return np.array([point.x for point in found])
         G, targets = self._stacked(lam, C, pulls)
+        # All targets set out from one basis, which is made triangular once.
+        order = np.argsort(is_held(start, region), kind="stable")
+        Q, R = np.linalg.qr(G[:, order])
+        G, targets = R[:, np.argsort(order)], targets @ Q
         lb, ub, starts = (np.broadcast_to(v, (len(C), len(v))) for v in (region.lb, region.ub, start))
         return bounded_least_squares(G, targets, lb, ub, starts).X
 

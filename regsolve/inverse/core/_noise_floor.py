@@ -72,20 +72,28 @@ def with_second_opinion(problem: Problem, found: Estimate) -> Estimate:
     if (mistaken := fit.noise2 > (_EXCESS * bound) ** 2).any():
         found = _chosen_again(problem, found, fit, mistaken, level)
 
-    amplified = np.where(no_floor, level, 0) * column_norms(_noise_in_x(form, 1 / form.s)).mean()
-    shift = found.X if problem.model.center is None else found.X - problem.model.center
-    harmless = no_floor & (amplified * fit.size < _HARMLESS * column_norms(shift))
-    if harmless.any():
-        found = replace(found, doubts=found.doubts | {NO_FLOOR: no_floor & ~harmless})
-        found = found.noting("floor", "none in sight, and none needed: noise can hardly have moved x")
-    return found
+    return _without_needless_warning(problem, found, fit, no_floor, level) if no_floor.any() else found
 
 
-def _noise_in_x(form: SpectralForm, gain: Array) -> Array:
-    """Return what white noise of unit variance becomes in x, if each coefficient is multiplied by its gain."""
-    count = int(np.clip(_NOISE_ENTRIES // len(gain), 1, _MAX_NOISE_VECTORS))
-    white = np.random.default_rng(0).standard_normal((len(gain), count))
-    return form.basis.expand(gain[:, None] * white)
+def _without_needless_warning(
+    problem: Problem, found: Estimate, fit: Filtered, no_floor: Array, level: Array
+) -> Estimate:
+    """Drop the warning of a missing noise floor where noise of that `level` is a small part of x."""
+    form, center = fit.form, problem.model.center
+    gain = column_norms(form.basis.expand(_white_noise(len(form.s)) / form.s[:, None])).mean()
+    harmless = no_floor & (
+        level * gain * fit.size < _HARMLESS * column_norms(found.X if center is None else found.X - center)
+    )
+    if not harmless.any():
+        return found
+    found = replace(found, doubts=found.doubts | {NO_FLOOR: no_floor & ~harmless})
+    return found.noting("floor", "none in sight, and none needed: noise can hardly have moved x")
+
+
+def _white_noise(size: int) -> Array:
+    """Return columns of coefficients of noise with unit variance."""
+    count = int(np.clip(_NOISE_ENTRIES // size, 1, _MAX_NOISE_VECTORS))
+    return np.random.default_rng(0).standard_normal((size, count))
 
 
 def _roughness(X: Array, prior: Prior) -> Array:
@@ -96,15 +104,17 @@ def _roughness(X: Array, prior: Prior) -> Array:
 
 def _witness(form: SpectralForm, C: Array, prior: Prior) -> _Witness:
     s, weakest = form.spectrum.s, np.sort(form.spectrum.s)
+    gains = [s / (s**2 + (weakest[damped] ** 2 if damped else 0)) for damped in _DAMPED if 2 * damped < len(s)]
+    coefficients, sides = np.hstack([C, _white_noise(len(s))]), C.shape[1]
+    solutions = form.basis.expand(np.hstack([(gain / gain.max())[:, None] * coefficients for gain in gains]))
     levels, bounds = [], []
-    for damped in (count for count in _DAMPED if 2 * count < len(s)):
-        gain = s / (s**2 + (weakest[damped] ** 2 if damped else 0))
-        gain /= gain.max()
-        in_data = np.quantile(_roughness(form.basis.expand(gain[:, None] * C), prior), _QUANTILE, axis=0)
-        in_noise = np.quantile(_roughness(_noise_in_x(form, gain), prior), _QUANTILE)
+    for gain, roughness in zip(gains, np.hsplit(_roughness(solutions, prior), len(gains)), strict=True):
+        in_data = np.quantile(roughness[:, :sides], _QUANTILE, axis=0)
+        in_noise = np.quantile(roughness[:, sides:], _QUANTILE)
         # The noise in x comes from so many components in effect, which says how far chance can lower the quantile.
-        freedom = 1 / (np.sum(gain**4) / np.sum(gain**2) ** 2 + 1 / (_EFFICIENCY * prior.grid.size))
-        levels.append(in_data / in_noise if in_noise > 0 else np.full(C.shape[1], np.inf))
+        power = (gain / gain.max()) ** 2
+        freedom = 1 / (np.sum(power**2) / np.sum(power) ** 2 + 1 / (_EFFICIENCY * prior.grid.size))
+        levels.append(in_data / in_noise if in_noise > 0 else np.full(sides, np.inf))
         bounds.append(levels[-1] * np.sqrt(freedom / chdtri(freedom, 1 - _RISK)))
     tightest = np.argmin(bounds, axis=0)[None]
     return _Witness(*(np.take_along_axis(np.array(values), tightest, 0)[0] for values in (levels, bounds)))

@@ -28,6 +28,8 @@ _KEPT_ABOVE_ROUNDING = 10.0
 #: lam² must be this many times that error. A dropped singular value is then under 1% of lam, and refinement leaves an
 #: error of 1e-10 at most.
 _LAM_ABOVE_ROUNDING = 1e5
+#: A lam this many times the least cannot be brought under it by refinement, and is not chosen a second time.
+_SAFE_MARGIN = 10.0
 #: Refinement costs more than the SVD would once the right-hand sides number this share of the singular values.
 _MAX_SIDES_SHARE = 0.25
 
@@ -143,16 +145,20 @@ def gram_form(matrix: StandardMatrix, data: Data, method: Method) -> SpectralFor
             log_volume=standard.log_volume,
         )
 
-    def is_clear_of_rounding(choice: Choice) -> bool:
+    def is_clear_of_rounding(choice: Choice, margin: float = 1.0) -> bool:
         least = svd.s[-1] / svd.s[0] if is_complete else 0.0
-        return bool(np.all((np.hypot(choice.lam, least) >= least_lam(min(svd.M.shape))) | ~B.any(axis=0)))
+        return bool(np.all((np.hypot(choice.lam, least) >= margin * least_lam(min(svd.M.shape))) | ~B.any(axis=0)))
 
     rough = about(np.zeros((len(svd.s), 1)), B)
     if not is_clear_of_rounding(choice := rough.choose(method, data.size)):
         return None
     Z = (rough.filter_factors(method, choice) / svd.s).T * rough.C
     form = about(Z, B - svd.M @ svd.combine(Z))
-    return form if is_clear_of_rounding(form.choose(method, data.size)) else None
+    return (
+        form
+        if is_clear_of_rounding(choice, _SAFE_MARGIN) or is_clear_of_rounding(form.choose(method, data.size))
+        else None
+    )
 
 
 def _implicit_svd(matrix: StandardMatrix) -> _ImplicitSVD | None:
