@@ -21,6 +21,8 @@ _GROSS, _GROSS_SHARE = 8.0, 0.3
 _LEAST_FREEDOM, _LEAST_FREE_SHARE = 10, 0.3
 #: Gross outliers push the mean |residual| under this share of the root mean square, which is 0.8 for normal noise.
 _HEAVY_TAILS = 0.7
+#: Sums run over blocks of so many entries, which stay in cache.
+_BLOCK_ENTRIES = 50_000
 #: Outliers are few. Beyond this share of the rows, large residuals show a misfit.
 _MOST_OUTLIERS = 0.15
 #: A fit leaves most rows spare if its degrees of freedom are under this share of them.
@@ -89,13 +91,14 @@ def _not_white(problem: Problem) -> str:
 
 def gross_outliers(white: Array, observed: Array, dof: Array) -> Array:
     """Return a mask of the entries that are gross outliers."""
-    sizes, norms, rows = abs(white), column_norms(white), observed.sum(axis=0)
+    norms, rows = column_norms(white), observed.sum(axis=0)
+    sums = sum(abs(block).sum(axis=0) for block in np.array_split(white, 1 + white.size // _BLOCK_ENTRIES))
     has_freedom = rows - dof >= np.maximum(_LEAST_FREEDOM, _LEAST_FREE_SHARE * rows)
     # This screen spares most sides the sort. The second term is what one outlier itself adds to the sum.
-    has_heavy_tails = sizes.sum(axis=0) < (_HEAVY_TAILS * np.sqrt(rows) + np.sqrt(_GROSS_SHARE)) * norms
+    has_heavy_tails = sums < (_HEAVY_TAILS * np.sqrt(rows) + np.sqrt(_GROSS_SHARE)) * norms
     observed, gross = np.broadcast_to(observed, white.shape), np.zeros(white.shape, bool)
     for side in np.flatnonzero(has_freedom & has_heavy_tails):
-        far = sizes[:, side] > _GROSS * robust_scale(white[:, side], observed[:, side] * 1.0, dof[side])
-        share = np.sum((sizes[far, side] / norms[side]) ** 2)
+        far = abs(white[:, side]) > _GROSS * robust_scale(white[:, side], observed[:, side] * 1.0, dof[side])
+        share = np.sum(abs(white[far, side] / norms[side]) ** 2)
         gross[:, side] = far & (far.sum() <= _MOST_OUTLIERS * observed[:, side].sum() and share > _GROSS_SHARE)
     return gross

@@ -3,6 +3,8 @@
 import sys
 from typing import Any
 
+import numpy as np
+
 from regsolve._errors import emit
 from regsolve.inverse._input import Setup
 from regsolve.inverse._layout import Layout
@@ -132,7 +134,8 @@ def solve_and_report(
     """Solve, check the residual, and attach the labels and the warnings."""
     estimate, residual = solve_with_noise(problem, kept=kept, progress=progress), None
     if not problem.model.reduction:  # Otherwise the caller's rows are gone.
-        residual = problem.B - problem.model.apply(estimate.X)
+        fitted = problem.model.apply(estimate.X)
+        residual = np.subtract(problem.B, fitted, out=fitted if fitted.dtype == problem.B.dtype else None)
         estimate = examined(problem, layout, estimate, residual)
     solution = package(problem, layout, estimate, residual)
     emit(solution.warnings)

@@ -115,11 +115,6 @@ def linear_form(name: str, constraint: Any, n: int) -> tuple[Matrix, Limits] | N
     return None
 
 
-def listed(constraints: Any) -> list[Any]:
-    """Return the constraints as a list, whether none, one or many were given."""
-    return [constraint for _, constraint in named(constraints)]
-
-
 def named(constraints: Any, labels: Any = None) -> list[tuple[str, Any]]:
     """Return each constraint with its name, which is its key in a mapping, or else tells its position.
 
