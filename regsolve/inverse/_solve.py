@@ -68,8 +68,9 @@ def solve(
     penalty : int, or (l, n) matrix or operator, optional
         L, or the order of the differences to penalize on the grid `shape`. On an operator the differences wrap around
         or reflect at the edges, so that only a constant goes unpenalized.
-    smoothing : "auto" or (n, q) matrix, optional
-        S in x = center + Sw, or "auto" to choose a smoothness prior for unknowns on a grid.
+    smoothing : "auto", "sparse", "steps", "ramps" or (n, q) matrix, optional
+        "auto" chooses the prior for unknowns on a grid. The next three expect few spikes, jumps or corners; with `lam`
+        they minimize ‖Ax − b‖²/2 + lam‖Dx‖₁. A matrix is S in x = center + Sw.
     shape : tuple of int, optional
         The grid of the unknowns, in C order. x comes back in this shape.
     center : float or (n,) array_like, optional
@@ -89,7 +90,7 @@ def solve(
     svd : {"auto", "full"}
         "full" rules out the low-rank and iterative approximations.
     progress : bool
-        Print the steps of the iterative route to standard error.
+        Print the steps of iterations and of loops over the noise to standard error.
 
     Returns
     -------
