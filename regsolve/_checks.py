@@ -27,7 +27,7 @@ class NotFinite(ValueError):
 
 
 def instance_of(value: Any, module: str, *classes: str) -> bool:
-    """`isinstance` for classes of a module that need not be imported: if it is not, there are no instances."""
+    """Apply `isinstance` without importing `module`. If it has not been imported, its classes have no instances."""
     if type(value) is np.ndarray or module not in sys.modules:
         return False
     return isinstance(value, tuple(getattr(sys.modules[module], name) for name in classes))
@@ -42,7 +42,7 @@ def is_dask(value: Any) -> bool:
 
 
 def numeric(name: str, value: Any) -> Array:
-    """`value` as an array of numbers, in its own precision and without a copy where it is one already."""
+    """Return `value` as an array of numbers, in its own precision and without a copy where it is one already."""
     if value is None:
         raise TypeError(f"{name} is None; give an array of numbers")
     if np.ma.is_masked(value):
@@ -86,7 +86,7 @@ def _entry(name: str, index: tuple[Any, ...]) -> str:
 
 
 def floating(array: Matrix) -> Matrix:
-    """In float64, or complex128 if it is complex."""
+    """Return the array in float64, or in complex128 if it is complex."""
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 
@@ -116,9 +116,8 @@ def require_finite(
             index = (stored.row[index[0]], stored.col[index[0]])
         where = _entry(name, tuple(i + j for i, j in zip_longest(index, origin, fillvalue=0))[: array.ndim])
         if is_pandas(source):
-            where += (
-                f" (at {', '.join(repr(axis[[i]].tolist()[0]) for axis, i in zip(source.axes, index, strict=False))})"
-            )
+            labels = [axis[[i]].tolist()[0] for axis, i in zip(source.axes, index, strict=False)]
+            where += f" (at {', '.join(map(repr, labels))})"
         raise NotFinite(f"{where} is {found}; remove or replace it", name)
 
 
@@ -128,7 +127,7 @@ def require_real(name: str, array: Matrix) -> None:
 
 
 def matrix(name: str, value: Any, *, convert: bool = True) -> Matrix:
-    """A finite, non-empty 2-D array or CSR matrix; in double precision unless `convert` is off."""
+    """Return a finite, non-empty 2-D array or CSR matrix, in double precision unless `convert` is off."""
     if _is_clean(value, 2):
         return value
     result = value if sp.issparse(value) else numeric(name, value)
@@ -145,14 +144,14 @@ def matrix(name: str, value: Any, *, convert: bool = True) -> Matrix:
 
 
 def _is_clean(value: Any, ndim: int) -> bool:
-    """The common case of a small, finite float64 array, which needs none of the slower checks."""
+    """Say whether `value` is a small, finite float64 array, the common case that needs none of the slower checks."""
     if type(value) is not np.ndarray or value.dtype != float or value.ndim != ndim:
         return False
     return 0 < value.size <= _SEARCH_BLOCK and bool(np.isfinite(value).all())
 
 
 def real_matrix(name: str, value: Any, columns: int) -> Matrix:
-    """A real matrix with so many columns and any number of rows. A vector is one row."""
+    """Return a real matrix with the given number of columns and any number of rows. A vector counts as one row."""
     if _is_clean(value, 2) and value.shape[1] == columns:
         return value
     if not sp.issparse(value):
@@ -176,7 +175,7 @@ def real_matrix(name: str, value: Any, columns: int) -> Matrix:
 def vector(
     name: str, value: Any, size: int | None = None, *, broadcast: bool = False, infinite_ok: bool = False
 ) -> Array:
-    """A real float64 vector. A row or a column is flattened; with `broadcast`, a scalar is repeated."""
+    """Return a real float64 vector. A row or a column is flattened; with `broadcast`, a scalar is repeated."""
     if _is_clean(value, 1) and size in (None, len(value)):
         return value.copy()
     array = numeric(name, value)
@@ -196,18 +195,20 @@ def vector(
 
 
 def densify(name: str, A: Matrix, remedy: str = "") -> Array:
+    """Return A as a dense array. If it is too large for that, the error ends with the `remedy`."""
     if isinstance(A, np.ndarray):
         return A
     if (entries := math.prod(A.shape)) > MAX_DENSE_ENTRIES:
+        advice = f"; {remedy}" if remedy else ""
         raise ValueError(
             f"{name} is a sparse matrix of shape {A.shape}, too large to make dense "
-            f"({entries * 8 / 2**30:.3g} GiB, limit {MAX_DENSE_ENTRIES * 8 // 2**30} GiB){remedy and '; ' + remedy}"
+            f"({entries * 8 / 2**30:.3g} GiB, limit {MAX_DENSE_ENTRIES * 8 // 2**30} GiB){advice}"
         )
     return A.toarray()
 
 
 def scalar(name: str, value: Any, *, positive: bool = False) -> float:
-    """A finite number that is not negative, or with `positive` not zero either."""
+    """Return a finite, non-negative number. With `positive`, zero is refused too."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, float | int | numbers.Real) or isinstance(value, bool):
@@ -247,7 +248,7 @@ def require_together(name: str, value: Any, other_name: str, other: Any) -> None
 def constraint_pair(
     matrix_name: str, M: Any, vector_name: str, v: Any, columns: int, *, infinite_ok: bool = False
 ) -> tuple[Matrix, Array]:
-    """The two sides of linear constraints, which are given together or not at all."""
+    """Return the two sides of linear constraints, which are given together or not at all."""
     require_together(matrix_name, M, vector_name, v)
     if M is None:
         return np.zeros((0, columns)), np.zeros(0)
@@ -259,7 +260,7 @@ def constraint_pair(
 
 
 def bound(name: str, value: Any, size: int, absent: float) -> Array:
-    """Lower or upper bounds. `absent` is the infinity that means no bound, as None does."""
+    """Return lower or upper bounds. `absent` is the infinity that means no bound, as None does."""
     if value is None:
         return np.full(size, absent)
     if isinstance(value, list | tuple):
@@ -276,7 +277,7 @@ def shape(name: str, value: Any) -> tuple[int, ...]:
 
 
 def lazy(name: str, array: Any) -> Any:
-    """A Dask array whose shape and type are in order. Its entries are checked when they are read."""
+    """Return a Dask array whose shape and type are in order. Its entries are checked when they are read."""
     if np.isnan(array.shape).any():
         raise ValueError(f"{name} has chunks of unknown size; call {name}.compute_chunk_sizes() first")
     if array.dtype.kind not in "biufc":
@@ -287,7 +288,7 @@ def lazy(name: str, array: Any) -> Any:
 
 
 def probabilities(name: str, value: Any) -> Array:
-    """Non-negative weights, scaled to sum to 1."""
+    """Return non-negative weights, scaled to sum to 1."""
     p = vector(name, value)
     if p.min() < 0:
         raise ValueError(f"{name}[{p.argmin()}] is negative ({p.min():g}); weights must be non-negative")

@@ -75,7 +75,7 @@ class _Adapter:
         return _NAME
 
     def import_solver(self) -> None:
-        """The solver is this package, which has been imported."""
+        """Do nothing, because the solver is this package, which has been imported already."""
 
     def cite(self, data: Any) -> str:
         return "@misc{regsolve, title = {regsolve}}"

@@ -65,7 +65,7 @@ class _Compilations(event.Listener):
                 self._at_first()
 
     def on_end(self, ended: Any) -> None:
-        """numba asks for this method too."""
+        """Do nothing. A listener to numba's events must have this method."""
 
 
 def _inverse_problems() -> None:

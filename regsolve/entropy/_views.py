@@ -45,7 +45,7 @@ class Expectation:
     is_event: bool
 
     def _view(self, sense: str, target: Any) -> View:
-        return View(self, sense, float(checks.vector("the target", target, 1)[0]))
+        return View(quantity=self, sense=sense, target=float(checks.vector("the target", target, 1)[0]))
 
     def __eq__(self, target: object) -> View:  # type: ignore[override]
         return self._view("==", target)
@@ -61,16 +61,16 @@ class Expectation:
 
 
 def probability(event: Any, *, given: Any = None, name: str | None = None) -> Expectation:
-    """The probability of an event, to compare with a target in the `constraints` of `minimize_kl`.
+    """Return the probability of an event, to compare with a target in the `constraints` of `minimize_kl`.
 
     `event` and the condition `given` are boolean masks over the outcomes. `name` is used in messages.
     """
-    return Expectation(event, given, name, True)
+    return Expectation(values=event, given=given, name=name, is_event=True)
 
 
 def expectation(values: Any, *, given: Any = None, name: str | None = None) -> Expectation:
-    """The mean of `values`, one for each outcome, to compare with a target as `probability` is."""
-    return Expectation(values, given, name, False)
+    """Return the mean of `values`, one for each outcome, to compare with a target as `probability` is."""
+    return Expectation(values=values, given=given, name=name, is_event=False)
 
 
 def _indicator(name: str, event: Any, n: int) -> Array:

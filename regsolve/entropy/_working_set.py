@@ -49,7 +49,7 @@ class _Surrogate(DualNewton):
         )
 
     def _is_suspicious(self) -> bool:
-        """A part of the outcomes proves nothing."""
+        """Return False, because a part of the outcomes cannot prove a conflict or a boundary for them all."""
         return False
 
 

@@ -81,7 +81,7 @@ def read_matrix_market(file: TextFile) -> Any:
         raise ValueError(f"{path}, line 1: found no %%MatrixMarket banner; name a plain table .txt or .csv")
     with reading(path, "Matrix Market"):
         m, n, entries, form, field, symmetry = scipy.io.mminfo(io.BytesIO(head[0].encode()))
-        fields = [_INDEX, _INDEX] * (form == "coordinate") + _FIELDS[field]
+        fields = [_INDEX, _INDEX, *_FIELDS[field]] if form == "coordinate" else _FIELDS[field]
     _check_size(path, (m, n), m * n if form == "array" else entries)
     # A symmetric array stores about half its entries, each in at least two characters.
     if entries > 2 * len(text) or (symmetry != "general" and m != n):

@@ -67,7 +67,7 @@ class QuadraticProgram:
         """
         sign = -1.0 if self.maximize else 1.0
         P = None if self.P is None else sign * self.P
-        names = Names(self.variables, self.inequalities, self.equalities)
+        names = Names(variables=self.variables, inequalities=self.inequalities, equalities=self.equalities)
         result = solve_named_qp(
             P, sign * self.q, self.G, self.h, self.A, self.b, self.lb, self.ub, names=names, **options
         )

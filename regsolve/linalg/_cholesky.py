@@ -106,4 +106,4 @@ class LDL(NamedTuple):
 def ldl(K: Array) -> LDL | None:
     """Return the factors, or None if K is exactly singular."""
     packed, pivots, info = lapack.dsytrf(K, lower=1, lwork=64 * len(K))
-    return LDL(packed, pivots) if info == 0 else None
+    return LDL(packed=packed, pivots=pivots) if info == 0 else None

@@ -36,9 +36,9 @@ class Products:
     def after(self, first: "Products") -> "Products":
         """Return the product of this matrix with the one that is applied `first`."""
         return Products(
-            lambda x: self.forward(first.forward(x)),
-            lambda y: first.backward(self.backward(y)),
-            (self.shape[0], first.shape[1]),
+            forward=lambda x: self.forward(first.forward(x)),
+            backward=lambda y: first.backward(self.backward(y)),
+            shape=(self.shape[0], first.shape[1]),
         )
 
 
@@ -141,13 +141,14 @@ class Bidiagonalization:
 
     def _project(self) -> Projection:
         if (k := len(self.entries)) == 0:
-            return Projection(SVD(np.zeros((1, 0)), np.zeros(0), np.zeros((0, 0))), np.zeros(0), self._size**2)
+            empty = SVD(U=np.zeros((1, 0)), s=np.zeros(0), Vh=np.zeros((0, 0)))
+            return Projection(factors=empty, along=np.zeros(0), rest=self._size**2)
         B = np.zeros((k + 1, k))
         B[np.arange(k), np.arange(k)], B[np.arange(1, k + 1), np.arange(k)] = np.transpose(self.entries)
         factors = svd(B, full=True)
         rank = int(np.count_nonzero(factors.s > _EXHAUSTED * factors.s[0]))
         along = self._size * factors.U[0]
-        return Projection(factors.leading(rank), along[:rank], float(along[rank:] @ along[rank:]))
+        return Projection(factors=factors.leading(rank), along=along[:rank], rest=float(along[rank:] @ along[rank:]))
 
     def combine(self, y: Array) -> Array:
         """Return Vy."""

@@ -36,7 +36,7 @@ def growing_svds(A: Array, max_rank: int) -> Iterator[SVD]:
         V, s, Uh = svd(W)
         if s[0] < _LEAST_DECAY * s[_FIRST_BLOCK - 1]:
             return
-        yield SVD(Q @ adjoint(Uh), s, adjoint(V))
+        yield SVD(U=Q @ adjoint(Uh), s=s, Vh=adjoint(V))
 
 
 def _beyond(Q: Array, Y: Array) -> tuple[Array, Array]:

@@ -208,15 +208,3 @@ class _ExactProducts:
         result = np.column_stack([residual(self.matrix, *vectors, transposed=transposed) for vectors in columns])
         half = len(result) // 2
         return result[:half] + 1j * result[half:] if self.is_complex else result
-
-
-def basic_least_squares(A: Array, b: Array) -> tuple[Array, Array]:
-    """Return an unrefined least-squares solution by pivoted QR, and an orthonormal basis of the range of A."""
-    x = np.zeros(A.shape[1])
-    if A.size == 0:
-        return x, A[:, :0]
-    units = power_of_two(column_norms(A))
-    Q, R, pivots = scipy.linalg.qr(A / units, mode="economic", pivoting=True, check_finite=False)
-    if rank := numerical_rank(abs(R.diagonal()), A.shape):
-        x[pivots[:rank]] = scipy.linalg.solve_triangular(R[:rank, :rank], np.einsum("i,ij", b, Q[:, :rank]))
-    return x / units, Q[:, :rank]

@@ -42,7 +42,7 @@ def well_conditioned_factor(gram: Array) -> CholeskyFactor | None:
         return None
     inverse = lapack.dtrtri(R)[0]
     inflation = float(np.einsum("ij,ij,i->", inverse, inverse, squares))
-    return CholeskyFactor(R, inverse, inflation) if inflation <= _MAX_INFLATION * len(R) else None
+    return CholeskyFactor(R=R, inverse=inverse, inflation=inflation) if inflation <= _MAX_INFLATION * len(R) else None
 
 
 class NormalSolution(NamedTuple):
@@ -71,7 +71,8 @@ def solve_normal_equations(A: Array, B: Array, tolerance: float) -> NormalSoluti
     if not _refine(M, by_columns, np.ascontiguousarray(B.T), factor.R.T, factor.inverse.T, contraction, X, lengths):
         return None
     misfit = lengths[:, 1]
-    return NormalSolution(X.T, misfit, misfit <= tolerance * (lengths[:, 0] + lengths[:, 2]), factor)
+    consistent = misfit <= tolerance * (lengths[:, 0] + lengths[:, 2])
+    return NormalSolution(X=X.T, residual_norm=misfit, consistent=consistent, factor=factor)
 
 
 @kernel

@@ -24,12 +24,13 @@ def solution_set(A: Array, b: Array, method: str = "qr") -> Affine:
     """Solve Ax = b. The rank is judged with the rows scaled to one length, which leaves the solutions alone."""
     m, n = A.shape
     if m == 0:
-        return Affine(np.zeros(n), np.eye(n), True)
+        return Affine(point=np.zeros(n), basis=np.eye(n), consistent=True)
     scale = power_of_two(column_norms(A.T))
     A, b = A / scale[:, None], b / scale
     point, basis = _by_qr(A, b) if method == "qr" else _by_svd(A, b)
     rounding = rank_tolerance(A.shape) * (column_norms(point) + column_norms(b))
-    return Affine(point, basis, bool(column_norms(A @ point - b) <= _CONSISTENCY_SLACK * rounding))
+    consistent = bool(column_norms(A @ point - b) <= _CONSISTENCY_SLACK * rounding)
+    return Affine(point=point, basis=basis, consistent=consistent)
 
 
 def _by_qr(A: Array, b: Array) -> tuple[Array, Array]:

@@ -46,7 +46,7 @@ def sparse_pseudoinverse(L: Matrix) -> tuple[Products, Array] | None:
     def inverse(x: Array) -> Array:
         return beyond_null(solve(beyond_null(x))) / unit
 
-    return Products(lambda w: inverse(transpose @ w), lambda x: L @ inverse(x), L.shape[::-1]), N
+    return Products(forward=lambda w: inverse(transpose @ w), backward=lambda x: L @ inverse(x), shape=L.shape[::-1]), N
 
 
 def _null_space(L: Matrix, solve: Callable[[Array], Array], threshold: float) -> Array | None:

@@ -14,14 +14,14 @@ SAFE_SQUARE = 1e200
 
 @stored("svd")
 class SVD(NamedTuple):
-    """A = U diag(s) Vh."""
+    """The factors of A = U diag(s) Vh."""
 
     U: Array
     s: Array
     Vh: Array
 
     def leading(self, k: int) -> "SVD":
-        return SVD(self.U[:, :k], self.s[:k], self.Vh[:k])
+        return SVD(U=self.U[:, :k], s=self.s[:k], Vh=self.Vh[:k])
 
 
 def svd(A: Array, *, full: bool = False) -> SVD:
@@ -31,7 +31,7 @@ def svd(A: Array, *, full: bool = False) -> SVD:
             values, V = np.linalg.eigh(A)  # For a symmetric matrix this is the same, in half the time.
             order = np.argsort(-abs(values), kind="stable")
             V = V[:, order]
-            return SVD(V * np.copysign(1, values[order]), abs(values[order]), adjoint(V))
+            return SVD(U=V * np.copysign(1, values[order]), s=abs(values[order]), Vh=adjoint(V))
         return SVD(*np.linalg.svd(A, full_matrices=full))
     except np.linalg.LinAlgError:
         return SVD(*scipy.linalg.svd(A, full_matrices=full, lapack_driver="gesvd", check_finite=False))

@@ -155,7 +155,10 @@ class GramRoot:
 
 
 def _rounding(largest: float, n: int) -> float:
-    """The eigensolver errs by the norm, and the sums by a few roundings in each entry, with random signs."""
+    """Return the rounding error to expect in an eigenvalue of the Gram matrix.
+
+    The eigensolver errs in proportion to the norm, and the sums by a few roundings in each entry, with random signs.
+    """
     return 2 * EPS * (largest + 2 * n**0.5)
 
 

@@ -80,10 +80,9 @@ class Monitor:
                 print(f"{'iteration':>9}", *(f"{name:>15}" for name in _DISPLAYED), file=sys.stderr)
             print(f"{self.nit:9}", *(f"{row[name]:15.6e}" for name in _DISPLAYED), file=sys.stderr)
         if self.callback is not None and self.nit:
+            measures = {name: row[name] for name in _DISPLAYED}
             try:
-                self.stopped = bool(
-                    self.callback(Iterate(self.nit, self.lift(point()), *(row[name] for name in _DISPLAYED)))
-                )
+                self.stopped = bool(self.callback(Iterate(nit=self.nit, x=self.lift(point()), **measures)))
             except StopIteration:
                 self.stopped = True
 

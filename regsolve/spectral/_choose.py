@@ -24,6 +24,21 @@ MILD_CONDITION = 1e3
 _EVIDENCE_MILD, _EVIDENCE_SEVERE = 10.0, 4.0
 #: Under this many rows, an estimate of three parameters is little more than a guess.
 FEW_ROWS = 10
+#: Under these condition numbers no noise floor is sought, as there is little to gain and little to go by.
+#: The second holds where there are under twice `FEW_ROWS` rows.
+_FLAT_CONDITION, _FLAT_CONDITION_FEW_ROWS = 3, 100
+#: Noise under this share of the norm of b is what rounding alone leaves in its coefficients.
+_ROUNDING_NOISE = 30 * EPS
+#: A filter that damps no component by more than this has not changed the solution enough to warn of.
+_NEGLIGIBLE_DAMPING = 1e-6
+#: A filter that damps every component by more than this has left no signal.
+_TOTAL_DAMPING = 0.99
+#: Another filter may match the model's estimate at a smaller lam, so its search starts this much lower in log lam.
+_MATCH_BELOW = 3
+#: GCV, UPRE and discrepancy search this far past the spectrum in log lam, where a filter passes all or nothing.
+_SEARCH_BELOW, _SEARCH_ABOVE = 12, 5
+#: Chance seldom puts the squared norm of the noise more than this many standard deviations above its mean.
+_CHANCE_DEVIATIONS = 3
 
 NO_FLOOR = (
     "the data show no noise floor, so noise cannot be told from signal and no regularization was applied; "
@@ -75,9 +90,12 @@ class Method:
         return cls(lam=None if lam is None else checks.scalar("lam", lam), p=p, filter=filter, rule=rule)
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Choice:
-    """lam, in the spectrum's units, and p for each side. `doubts` maps a warning to the sides it concerns."""
+    """The chosen lam, in the spectrum's units, and p for each right-hand side.
+
+    `doubts` maps each warning to a mask of the right-hand sides that it concerns.
+    """
 
     lam: Array
     p: Array
@@ -90,7 +108,7 @@ class Choice:
 def choose(spectrum: Spectrum, method: Method, unit: float, noise2: Array) -> Choice:
     """Apply `method`. `unit` is the singular value that the spectrum calls 1; `noise2` is the stated noise variance."""
     sides = len(spectrum.rest)
-    choice = Choice(np.full(sides, (method.lam or 0.0) / unit), np.full(sides, method.p or 0.0))
+    choice = Choice(lam=np.full(sides, (method.lam or 0.0) / unit), p=np.full(sides, method.p or 0.0))
     live = (spectrum.energy.sum(axis=1) + spectrum.rest > 0) & (spectrum.s.size > 0)
     if method.lam is not None or not live.any():
         return choice
@@ -108,26 +126,30 @@ def choose(spectrum: Spectrum, method: Method, unit: float, noise2: Array) -> Ch
 
 
 def _by_gml(spectrum: Spectrum, method: Method) -> Choice:
-    """Other filters are no model of the data: they get the lam that brings them closest to the model's estimate."""
+    """Choose lam and p by generalized maximum likelihood.
+
+    Only Tikhonov's filter is a model of the data. Any other gets the lam that brings it closest to that estimate.
+    """
     own_model = method.filter is TIKHONOV
     p = method.p if own_model else None
     fit = _gml.fit(spectrum, p)
-    choice = Choice(fit.lam, fit.p)
+    choice = Choice(lam=fit.lam, p=fit.p)
     no_floor = _no_floor(spectrum, fit, p)
     # Where spare rows show that the noise is nil, nothing is filtered and nothing is in doubt.
     exact = no_floor | ((2 * fit.p + 2) * np.log(fit.lam / spectrum.s.min()) < np.log(EPS))
     w = choice.damping(TIKHONOV, spectrum.s)
     energy = spectrum.energy.sum(axis=1) + spectrum.rest
+    only_rounding = spectrum.noise2(w) < _ROUNDING_NOISE**2 * energy
     choice.doubts = {
         NO_FLOOR: no_floor,
-        _ROUNDING_FLOOR: ~exact & (spectrum.noise2(w) < (30 * EPS) ** 2 * energy) & (w.max(axis=1) > 1e-6),
-        _NO_SIGNAL: ~exact & (w.min(axis=1) > 0.99),
+        _ROUNDING_FLOOR: ~exact & only_rounding & (w.max(axis=1) > _NEGLIGIBLE_DAMPING),
+        _NO_SIGNAL: ~exact & (w.min(axis=1) > _TOTAL_DAMPING),
     }
     if p is None and own_model:
         choice.doubts[_P_AT_EDGE] = ~exact & (fit.p >= _gml.MAX_P) & ~choice.doubts[_NO_SIGNAL]
     if not own_model:
-        path = _rules.Path(spectrum, method.filter, method.p or 0.0)
-        grid = path.grid(np.log(min(spectrum.s.min(), fit.lam.min())) - 3, _gml.lam_range(spectrum)[1])
+        path = _rules.Path(spectrum=spectrum, filter=method.filter, p=method.p or 0.0)
+        grid = path.grid(np.log(min(spectrum.s.min(), fit.lam.min())) - _MATCH_BELOW, _gml.lam_range(spectrum)[1])
         u, _ = _rules.minimize(partial(path.distance2, target=w), grid, refine=_is_smooth(method.filter))
         choice.lam, choice.p = np.exp(u), np.full_like(u, path.p)
     choice.lam[exact], choice.p[exact] = 0.0, method.p or 0.0
@@ -135,11 +157,11 @@ def _by_gml(spectrum: Spectrum, method: Method) -> Choice:
 
 
 def _no_floor(spectrum: Spectrum, fit: _gml.Fit, p: float | None) -> Array:
-    """Whether the model explains each side about as well without any noise."""
+    """Say whether the model explains each side about as well without any noise."""
     if spectrum.spare_rows:
         return np.zeros(len(fit.lam), bool)
     condition = spectrum.s.max() / spectrum.s.min()
-    if condition < 3 or (condition < 100 and spectrum.rows < 2 * FEW_ROWS):  # Little to gain, and little to go by.
+    if condition < _FLAT_CONDITION or (condition < _FLAT_CONDITION_FEW_ROWS and spectrum.rows < 2 * FEW_ROWS):
         return np.ones(len(fit.lam), bool)
     evidence = spectrum.rows * (_gml.noise_free_score(spectrum, p) - fit.score)
     return evidence < (_EVIDENCE_MILD if condition <= MILD_CONDITION else _EVIDENCE_SEVERE)
@@ -150,17 +172,18 @@ def _is_smooth(filter: Filter) -> bool:
 
 
 def _by_rule(spectrum: Spectrum, method: Method, noise2: Array) -> Choice:
+    """Choose lam by one of the classical rules, at the given p."""
     p, rule = method.p or 0.0, method.rule
     low, high = np.log(spectrum.s.min()), np.log(spectrum.s.max())
     if rule in ("lcurve", "quasi-optimality"):
         # These differentiate along the path, which a truncation does not allow: it cuts at Tikhonov's lam instead.
         # Outside the spectrum the path stands still, and both criteria have false optima.
-        path = _rules.Path(spectrum, method.filter if _is_smooth(method.filter) else TIKHONOV, p)
+        path = _rules.Path(spectrum=spectrum, filter=method.filter if _is_smooth(method.filter) else TIKHONOV, p=p)
         criterion = path.flatness if rule == "lcurve" else path.quasi_optimality
         u, edge = _rules.minimize(criterion, path.grid(low, high), refine=True)
     else:
-        path = _rules.Path(spectrum, method.filter, p)
-        grid, refine = path.grid(low - 12, high + 5), _is_smooth(method.filter)
+        path = _rules.Path(spectrum=spectrum, filter=method.filter, p=p)
+        grid, refine = path.grid(low - _SEARCH_BELOW, high + _SEARCH_ABOVE), _is_smooth(method.filter)
         if rule == "discrepancy":
             u, edge = _rules.last_below(path.residual2, _discrepancy(spectrum, noise2), grid, refine=refine)
         else:
@@ -170,14 +193,14 @@ def _by_rule(spectrum: Spectrum, method: Method, noise2: Array) -> Choice:
     doubts = {f"lam is at the edge of its range: the {rule} rule has no solution inside it": edge}
     if rule == "gcv":
         doubts[_INTERPOLATES] = ~edge & (path.freedom(u[:, None])[:, 0] < FEW_ROWS / 2) & (spectrum.rows >= FEW_ROWS)
-    return Choice(np.exp(u), np.full_like(u, p), doubts)
+    return Choice(lam=np.exp(u), p=np.full_like(u, p), doubts=doubts)
 
 
 def _discrepancy(spectrum: Spectrum, noise2: Array) -> Array:
-    """The squared residual to aim for: m·σ², or the noise in this very b if chance made that a little larger.
+    """Return the squared residual to aim for: m·σ², or the noise in this very b if chance made that a little larger.
 
     Half of all draws exceed m·σ², and aiming below the noise that is there makes the solution blow up.
     """
     fit = _gml.fit(spectrum)
-    realized = spectrum.noise2(Choice(fit.lam, fit.p).damping(TIKHONOV, spectrum.s))
-    return spectrum.rows * np.clip(realized, noise2, noise2 * (1 + 3 * np.sqrt(2 / spectrum.rows)))
+    realized = spectrum.noise2(Choice(lam=fit.lam, p=fit.p).damping(TIKHONOV, spectrum.s))
+    return spectrum.rows * np.clip(realized, noise2, noise2 * (1 + _CHANCE_DEVIATIONS * np.sqrt(2 / spectrum.rows)))

@@ -19,10 +19,20 @@ from regsolve._types import Array
 
 #: Suprema are searched for on this grid of t, then on a finer one around the best point.
 _GRID = np.logspace(-12, 24, 3601)
+#: The finer grid, as factors of the best point, reaches to that point's two neighbours.
+_FINE_GRID = np.logspace(-0.01, 0.01, 2001)
 #: Under this, 1 − tφ(t) computed from φ has too few digits left to show how it decays.
 _CANCELLATION = 1e-11
 #: t is kept within exp(±600), so that neither it nor its reciprocal overflows.
 _MAX_EXPONENT = 600
+#: At the end of the grid, a generator must have brought 1 − tφ(t) under this. Any usable filter is far below it.
+_LEFT_AT_END = 1e-3
+#: The decay of 1 − tφ(t) is measured between these levels, which span the digits that can be trusted.
+_DECAY_LEVELS = (1e-3, 1e-7, _CANCELLATION)
+#: A decay too slow to pass those levels is measured on the last four decades of the grid instead.
+_LAST_DECADES = (-401, -201, -1)
+#: A power of t decays at a steady rate. If the rate grows by this factor, the decay is faster than any power.
+_ACCELERATION = 1.3
 
 
 class Filter:
@@ -44,14 +54,14 @@ class Filter:
         if not callable(phi):
             raise TypeError(f"phi must be a function of t, not {phi!r:.40}")
         self._phi = phi
-        if not abs(self._damping(_GRID)[-1]) < 1e-3:
+        if not abs(self._damping(_GRID)[-1]) < _LEFT_AT_END:
             raise ValueError("phi does not regularize: t * phi(t) must tend to 1 as t grows")
 
     def __repr__(self) -> str:
         return f"Filter({getattr(self._phi, '__name__', 'phi')})"
 
     def phi(self, t: ArrayLike) -> Array:
-        """The generator φ(t)."""
+        """Return the generator φ(t)."""
         t = np.asarray(t, float)
         with np.errstate(over="ignore", under="ignore"):
             values = np.asarray(self._phi(t), float)
@@ -60,12 +70,12 @@ class Filter:
         return values
 
     def factors(self, s: ArrayLike, lam: ArrayLike, p: ArrayLike = 0.0) -> Array:
-        """The filter factors tφ(t) of the singular values `s`, at t = (s/lam)^(2p+2)."""
+        """Return the filter factors tφ(t) of the singular values `s`, at t = (s/lam)^(2p+2)."""
         t = _argument(s, lam, p)
         return np.where(np.equal(lam, 0), 1.0, t * self.phi(t))
 
     def _damping(self, t: Array) -> Array:
-        """1 − tφ(t), which subclasses give without cancellation."""
+        """Return 1 − tφ(t), which subclasses give without cancellation."""
         return 1 - t * self.phi(t)
 
     def _portable(self) -> "Filter":
@@ -76,11 +86,11 @@ class Filter:
 
     @property
     def gamma1(self) -> float:
-        """γ₁: the noise is amplified by at most γ₁/h."""
+        """The constant γ₁. The noise is amplified by at most γ₁/h."""
         return _supremum(lambda t: abs(self.phi(t)) * np.sqrt(t))
 
     def gamma2(self, p: float) -> float:
-        """γ₂: the bias for smoothness `p` is at most γ₂hᵖ‖w‖. It is infinite beyond `max_smoothness`."""
+        """Return γ₂, so that the bias for smoothness `p` is at most γ₂hᵖ‖w‖. It is infinite beyond `max_smoothness`."""
         p = checks.scalar("p", p)
         return self._gamma2(p) if p <= self.max_smoothness else np.inf
 
@@ -95,23 +105,23 @@ class Filter:
     def max_smoothness(self) -> float:
         """The highest p with a finite γ₂: twice the rate at which 1 − tφ(t) decays."""
         envelope = np.maximum.accumulate(abs(self._damping(_GRID))[::-1])[::-1]
-        points = [int(np.count_nonzero(envelope > level)) - 1 for level in (1e-3, 1e-7, _CANCELLATION)]
+        points = [int(np.count_nonzero(envelope > level)) - 1 for level in _DECAY_LEVELS]
         if points[-1] == len(_GRID) - 1:
-            points = [-401, -201, -1]
+            points = list(_LAST_DECADES)
         if len(set(points)) < 3:
             return np.inf
         early, late = -np.diff(np.log(envelope[points])) / np.diff(np.log1p(_GRID[points]))
-        return np.inf if late > 1.3 * early else round(float(2 * late), 2)
+        return np.inf if late > _ACCELERATION * early else round(float(2 * late), 2)
 
     def optimal_h(self, delta: float, p: float) -> float:
-        """The h, to be passed as `lam`, that minimizes the error bound for noise ratio `delta` and smoothness `p`."""
+        """Return the h (to pass as `lam`) with the least error bound for noise ratio `delta` and smoothness `p`."""
         delta, p = checks.scalar("delta", delta), checks.scalar("p", p, positive=True)
         if p > self.max_smoothness:
             raise ValueError(f"{self} can use a smoothness of at most {self.max_smoothness:g}, not p = {p:g}")
         return float((self.gamma1 * delta / (p * self.gamma2(p))) ** (1 / (p + 1)))
 
     def error_bound(self, delta: float, p: float, h: float | None = None) -> float:
-        """The bound on ‖x − C_h b‖/‖w‖, at the optimal h unless one is given."""
+        """Return the bound on ‖x − C_h b‖/‖w‖, at the optimal h unless one is given."""
         if h is None:
             return (p + 1) * self.optimal_h(delta, p) ** p * self.gamma2(p)
         h = checks.scalar("h", h, positive=True)
@@ -191,7 +201,7 @@ class IteratedTikhonov(Filter):
 
 
 class TruncatedSVD(Filter):
-    """Keeps the components with s ≥ h and drops the others: φ(t) = 1/t for t ≥ 1, else 0."""
+    """The filter that keeps the components with s ≥ h and drops the others: φ(t) = 1/t for t ≥ 1, else 0."""
 
     gamma1 = 1.0
     max_smoothness = np.inf
@@ -203,7 +213,7 @@ class TruncatedSVD(Filter):
         return "TruncatedSVD()"
 
     def _phi(self, t: Array) -> Array:
-        return (t >= 1) / np.maximum(t, 1)
+        return (t >= 1).astype(float) / np.maximum(t, 1)
 
     def factors(self, s: ArrayLike, lam: ArrayLike, p: ArrayLike = 0.0) -> Array:
         return 1 - damping(self, s, lam, p)
@@ -216,22 +226,23 @@ class TruncatedSVD(Filter):
 
 
 def damping(filter: Filter, s: ArrayLike, lam: ArrayLike, p: ArrayLike) -> Array:
-    """One minus the filter factors, accurate also where it is tiny."""
+    """Return one minus the filter factors, accurate also where it is tiny."""
     values = filter._damping(_argument(s, lam, p))
     return values if np.all(lam) else np.where(np.equal(lam, 0), 0.0, values)
 
 
 def _argument(s: ArrayLike, lam: ArrayLike, p: ArrayLike) -> Array:
+    """Return t = (s/lam)^(2p+2), kept clear of overflow and underflow."""
     with np.errstate(divide="ignore", invalid="ignore"):
         exponent = (np.log(s) - np.log(lam)) * (2 * np.asarray(p) + 2)
     return np.exp(np.fmax(np.fmin(exponent, _MAX_EXPONENT), -_MAX_EXPONENT))
 
 
 def _peak(q: float) -> float:
-    """sup t^q / (1 + t), for 0 ≤ q ≤ 1."""
+    """Return sup t^q / (1 + t), for 0 ≤ q ≤ 1."""
     return float(np.sqrt(q ** (2 * q) * (1 - q) ** (2 - 2 * q)))
 
 
 def _supremum(function: Callable[[Array], Array]) -> float:
     best = _GRID[function(_GRID).argmax()]
-    return float(function(best * np.logspace(-0.01, 0.01, 2001)).max())
+    return float(function(best * _FINE_GRID).max())

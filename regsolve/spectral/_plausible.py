@@ -52,7 +52,7 @@ class Plausible(NamedTuple):
         _fill_scores(*data, ps, log_lam, scores)
         weights = np.exp(-information * (scores - scores.min()))
         weights /= weights.sum()
-        return cls(p=ps, log_lam=log_lam, weights=weights * (weights > _LEAST_WEIGHT))
+        return cls(p=ps, log_lam=log_lam, weights=np.where(weights <= _LEAST_WEIGHT, 0.0, weights))
 
     def seen_variances(self, s: Array, fitted: Array) -> Array:
         """Return the variance of the coefficient at each s under noise of size 1, given the `fitted` damping.

@@ -20,6 +20,8 @@ _REFINEMENTS = 30
 _DIFFERENCE = 0.02
 #: The L-curve is taken to stand still, and to have no corner, where it moves slower than this.
 _LEAST_SPEED = 1e-4
+#: With fewer degrees of freedom left than this, GCV counts as infinite, before their square can underflow.
+_LEAST_FREEDOM = 1e-100
 _GOLDEN = (3 - np.sqrt(5)) / 2
 
 Criterion = Callable[[Array], Array]
@@ -37,7 +39,7 @@ class Path:
         return damping(self.filter, self.spectrum.s, np.exp(u)[..., None], np.reshape(self.p, (-1, 1, 1)))
 
     def _total(self, weights: Array) -> Array:
-        """Σ weights·energy."""
+        """Return the weighted sum of the energies, for each right-hand side and each value of lam."""
         energy = self.spectrum.energy
         return energy @ weights[0].T if len(weights) == 1 else np.einsum("kgr,kr->kg", weights, energy)
 
@@ -48,7 +50,7 @@ class Path:
         return self._total(((1 - self.damping(u)) / self.spectrum.s) ** 2)
 
     def freedom(self, u: Array) -> Array:
-        """The rows less the sum of the filter factors."""
+        """Return the residual's degrees of freedom: the number of rows less the sum of the filter factors."""
         return self.spectrum.spare_rows + self.damping(u) @ self.spectrum.counts
 
     def noise2(self, u: Array) -> Array:
@@ -56,24 +58,25 @@ class Path:
 
     def gcv(self, u: Array) -> Array:
         freedom = self.freedom(u)
-        return np.where(freedom > 1e-100, self.residual2(u) / np.maximum(freedom, 1e-100) ** 2, np.inf)
+        score = self.residual2(u) / np.maximum(freedom, _LEAST_FREEDOM) ** 2
+        return np.where(freedom > _LEAST_FREEDOM, score, np.inf)
 
     def upre(self, u: Array, noise2: Array) -> Array:
         return self.residual2(u) - 2 * noise2[:, None] * self.freedom(u)
 
     def quasi_optimality(self, u: Array) -> Array:
-        """‖lam·dx/dlam‖², up to a factor."""
+        """Return ‖lam·dx/dlam‖², up to a factor."""
         return self._total(((self.damping(u + _DIFFERENCE) - self.damping(u - _DIFFERENCE)) / self.spectrum.s) ** 2)
 
     def flatness(self, u: Array) -> Array:
-        """Minus the curvature of the L-curve (log ‖Ax − b‖, log ‖x‖)."""
+        """Return minus the curvature of the L-curve (log ‖Ax − b‖, log ‖x‖)."""
         h = _DIFFERENCE
         points = np.log([[self.residual2(v) + TINY, self.norm2(v) + TINY] for v in (u - h, u, u + h)]) / 2
         (dx, dy), (ddx, ddy) = (points[2] - points[0]) / (2 * h), (points[2] - 2 * points[1] + points[0]) / h**2
         return (ddx * dy - dx * ddy) / (dx**2 + dy**2 + _LEAST_SPEED**2) ** 1.5
 
     def distance2(self, u: Array, target: Array) -> Array:
-        """‖x − x*‖² less a constant, where x* has the damping `target`."""
+        """Return ‖x − x*‖² less a constant, where x* has the damping `target`."""
         weight, w = self.spectrum.energy / self.spectrum.s**2, self.damping(u)
         if len(w) > 1:
             return np.einsum("kgr,kr->kg", (w - target[:, None]) ** 2, weight)
@@ -89,12 +92,17 @@ class Path:
 
 
 def minimize(criterion: Criterion, grid: Array, *, refine: bool) -> tuple[Array, Array]:
-    """The best log lam of each side, and whether it is at an end of the grid: scan, then golden sections."""
+    """Return the best log lam of each right-hand side, and whether it is at an end of the grid.
+
+    The grid is scanned, and with `refine` the best cell is narrowed by golden sections.
+    """
     best = criterion(grid[None]).argmin(axis=1)
     edge = (best == 0) | (best == len(grid) - 1)
     low, u, high = (grid[np.clip(best + shift, 0, len(grid) - 1), None] for shift in (-1, 0, 1))
+    if not refine:
+        return u[:, 0], edge
     value = criterion(u)
-    for _ in range(_REFINEMENTS * refine):
+    for _ in range(_REFINEMENTS):
         right = high - u > u - low
         trial = u + _GOLDEN * (np.where(right, high, low) - u)
         trial_value = criterion(trial)
@@ -105,12 +113,14 @@ def minimize(criterion: Criterion, grid: Array, *, refine: bool) -> tuple[Array,
 
 
 def last_below(function: Criterion, target: Array, grid: Array, *, refine: bool) -> tuple[Array, Array]:
-    """The largest log lam at which `function` is at most `target`, and whether that is an end of the grid."""
+    """Return the largest log lam at which `function` is at most `target`, and whether that is an end of the grid."""
     below = function(grid[None]) <= target[:, None]
     best = np.where(below.any(axis=1), len(grid) - 1 - below[:, ::-1].argmax(axis=1), 0)
     edge = ~below.any(axis=1) | below[:, -1]
     low, high = grid[best, None], grid[np.minimum(best + 1, len(grid) - 1), None]
-    for _ in range(_REFINEMENTS * refine):
+    if not refine:
+        return low[:, 0], edge
+    for _ in range(_REFINEMENTS):
         middle = (low + high) / 2
         inside = function(middle) <= target[:, None]
         low, high = np.where(inside, middle, low), np.where(inside, high, middle)

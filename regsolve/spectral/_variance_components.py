@@ -14,6 +14,10 @@ from regsolve.spectral._spectrum import Spectrum
 
 #: Stands in for an infinite ratio of signal to noise, relative to the largest finite one.
 _NOISELESS = 1e40
+#: A caller may know both variances far better than a solver does, so log lam is sought this far past the spectrum.
+_SEARCH_BEYOND = 20
+#: If the noise's share of the variance differs by less than this between entries, the data do not determine t.
+_LEAST_CONTRAST = 1e-6
 
 
 @dataclass(frozen=True)
@@ -55,10 +59,9 @@ def gml(
     (0.01, 3.0)
     """
     c2 = _pattern("c2", c2, None)
-    signal, noise, weights = (
-        _pattern(name, 1 if value is None and name != "signal" else value, len(c2))
-        for name, value in (("signal", signal), ("noise", noise), ("weights", weights))
-    )
+    signal = _pattern("signal", signal, len(c2))
+    noise = _pattern("noise", 1 if noise is None else noise, len(c2))
+    weights = _pattern("weights", 1 if weights is None else weights, len(c2))
     return _fit(*(array[weights > 0] for array in (c2, signal, noise, weights)))
 
 
@@ -77,8 +80,7 @@ def _fit(c2: Array, signal: Array, noise: Array, weights: Array) -> GMLResult:
     spectrum = Spectrum(
         s=s, energy=energy[None, seen], rest=energy[~seen].sum(keepdims=True), rows=1.0, counts=weights[seen]
     )
-    # A caller may know both variances far better than a solver does, so the search goes well past the spectrum.
-    low, high = np.log(s.min()) - 20, np.log(s.max()) + 20
+    low, high = np.log(s.min()) - _SEARCH_BEYOND, np.log(s.max()) + _SEARCH_BEYOND
     lam = _gml.fit(spectrum, 0.0, limits=(low, high)).lam[0]
 
     t = float(lam**2 * unit)
@@ -86,10 +88,11 @@ def _fit(c2: Array, signal: Array, noise: Array, weights: Array) -> GMLResult:
     tau = float(column_norms(np.sqrt(weights * c2) / np.sqrt(variance)))
     share = t * noise / variance
     doubts: tuple[str, ...] = ()
-    if np.ptp(share) < 1e-6:
+    if np.ptp(share) < _LEAST_CONTRAST:
         doubts = ("t is at the edge of its range: the data cannot tell noise from signal, or show only one of them",)
     emit(doubts)
-    return GMLResult(t, t**0.5 * tau, tau, float(2 * np.log(tau) + weights @ np.log(variance)), doubts)
+    score = float(2 * np.log(tau) + weights @ np.log(variance))
+    return GMLResult(t=t, sigma=t**0.5 * tau, tau=tau, score=score, warnings=doubts)
 
 
 def _pattern(name: str, value: ArrayLike | None, size: int | None) -> Array:

@@ -89,7 +89,7 @@ def central_path(point: Point, equalities: Equalities, monitor: Monitor) -> Iter
         if centred:
             candidate.log(
                 monitor,
-                mu=mu * (m > 0),
+                mu=mu if m > 0 else 0.0,
                 step=step,
                 t=1 / mu,
                 newton_steps=monitor.nit,
@@ -175,7 +175,8 @@ class _Model:
         point, k = self.point, self.point.n_nonlinear
         if not k or (ahead := point.program.at(point.x + step * dx)) is None:
             return 0.0
-        excess = (ahead.c - point.c - step * point.linear_change(dx)) * (np.arange(len(point.c)) < k)
+        excess = ahead.c - point.c - step * point.linear_change(dx)
+        excess[k:] = 0.0  # The linear constraints have only rounding here.
         if np.all(excess < _WORTH_CORRECTING * -point.c):
             return 0.0
         gradient = self.mu * point.weighted_gradient(self.curvatures * excess) / step**2

@@ -171,7 +171,10 @@ class _FromValues(_QuasiNewton):
         return n**2 / (2 * n + _CALLS_PER_ITERATION)
 
     def renew(self) -> bool:
-        """The known diagonal keeps the model from misleading the test of optimality, so n² calls must be earned."""
+        """Renew the model only when it is old enough to be worth n² calls.
+
+        Until then, its known diagonal keeps it from misleading the test of optimality.
+        """
         return self._age >= min(self._cost, _LONGEST_WAIT) and super().renew()
 
     def _sample(self, x: Array, weights: Array) -> _Sample:

@@ -49,7 +49,7 @@ class Equalities:
         A = checks.densify("the matrix of the equalities", self.A)
         scale = power_of_two(column_norms(A.T))
         if len(A) == 0:
-            return SVD(np.zeros((0, 0)), np.zeros(0), A), A.T, scale
+            return SVD(U=np.zeros((0, 0)), s=np.zeros(0), Vh=A), A.T, scale
         factors = svd(A / scale[:, None], full=self.reduce and len(A) < A.shape[1])
         rank = numerical_rank(factors.s, A.shape)
         return factors.leading(rank), adjoint(factors.Vh[rank:]), scale

@@ -87,7 +87,8 @@ def phase_one(point: Point, monitor: Monitor) -> PhaseOne:
     if is_strictly_feasible(point):
         return PhaseOne(point=point, is_feasible=True)
     program, k, rows, length = point.program, point.n_nonlinear, point.J.shape[0], point.length
-    sizes = np.maximum(point.row_sizes, abs(point.c) / length * (np.arange(len(point.c)) < k))[:rows]
+    sizes = point.row_sizes[:rows].copy()
+    sizes[:k] = np.maximum(sizes[:k], abs(point.c[:k]) / length)
     sizes[sizes == 0] = 1.0
     # t is a distance, like x. Its lower bound keeps phase I bounded.
     relaxed = Program(

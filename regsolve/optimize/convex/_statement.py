@@ -160,7 +160,7 @@ def _starts(x0: Array, lb: Array, ub: Array, length: float) -> list[Array]:
 
 
 def _with_length_from_curvature(start: Point) -> Point:
-    """A start at 0 tells nothing of the size of x, so take that from the curvature of the constraints around it."""
+    """Take the size of x from the curvature of the constraints, since a start at 0 tells nothing of it."""
     slack, program = abs(start.c[: start.n_nonlinear]), start.program
     if not len(start.x) or not slack.any():
         return start

@@ -155,7 +155,7 @@ class Scaled:
     def point(self, v: Array) -> Point:
         """Return the caller's point for v = (x̃, multipliers of the rows and of the bounds), within the bounds."""
         qp, blocks, (m, n) = self.qp, self.blocks, self.qp.C.shape
-        x, y = self.x(v), v[n : n + m] * self.rows / self.cost * (qp.d < np.inf)
+        x, y = self.x(v), np.where(qp.d < np.inf, v[n : n + m] * self.rows / self.cost, 0.0)
         z_box = np.bincount(blocks.index, blocks.sign * v[n + m :], n) / (self.columns * self.cost)
         if self.fixed is not None:
             sums = products(rows_of(qp.P), rows_of(qp.C), np.concatenate([x, y]))
@@ -165,7 +165,7 @@ class Scaled:
     def scaled_point(self, point: Point) -> Array:
         """Return the v for one of the caller's points, which may have solved another program of a sequence."""
         at_bounds = self.blocks.sign * (point.z_box * self.columns)[self.blocks.index] * self.cost
-        y = point.y * self.cost / self.rows * (self.qp.d < np.inf)
+        y = np.where(self.qp.d < np.inf, point.y * self.cost / self.rows, 0.0)
         return np.concatenate([point.x / self.columns, y, np.maximum(at_bounds, 0)])
 
     def floors(self, point: Point) -> tuple[Array, Array, float]:

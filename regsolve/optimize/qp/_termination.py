@@ -67,7 +67,7 @@ class Incumbent:
 
     @property
     def relative_error(self) -> float:
-        """The error by `rtol` alone."""
+        """The relative error of the checked point as a multiple of `rtol`, or infinity if none has been checked."""
         return np.inf if self.checked is None else self.checked[1].relative / self.monitor.rtol
 
     def offer(self, problem: Scaled, v: Array) -> bool:
