@@ -9,6 +9,8 @@ from common import header, main, row, seconds
 
 CALLS = {
     "solve": "problem = rs.gallery.shaw(); rs.solve(problem.A, problem.b)",
+    "solve, bounded": "problem = rs.gallery.laplace(); rs.solve(problem.A, problem.b, bounds=(0, None))",
+    "solve, auto": "problem = rs.gallery.steps(); rs.solve(problem.A, problem.b, smoothing='auto')",
     "lstsq": "rs.lstsq([[1, 0], [1, 1], [1, 2]], [1, 2, 4])",
     "solve_qp": "rs.solve_qp([[2, 0], [0, 2]], [1, -1], [[1, 1]], [0.1], lb=0)",
     "minimize": "rs.minimize(rs.functions.LogSumExp(), [0, 1], bounds=(0, 1))",

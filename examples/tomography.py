@@ -3,10 +3,9 @@ Tomography from few angles
 ==========================
 
 Each row of A is a ray, and holds how much of each pixel it crosses. Ten angles give far fewer rays than pixels, so the
-answer depends on what else is known: that the density is not negative, and that it is constant in pieces.
+answer depends on what else is known: that the density is not negative, and that it is constant in pieces. The
+smooth prior cannot follow the edges, and a warning says that its residual is not white.
 """
-
-import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -26,9 +25,8 @@ b = A @ body.ravel() + np.random.default_rng(0).normal(0, 0.1, A.shape[0])
 
 panels = {"truth": body}
 for name, options in [("x ≥ 0", {}), ('x ≥ 0, smoothing="steps"', {"smoothing": "steps"})]:
-    with warnings.catch_warnings(action="ignore"):
-        solution = rs.solve(A, b, shape=body.shape, bounds=(0, np.inf), **options)
-    print(f"{name}: relative error {np.linalg.norm(solution.x - body) / np.linalg.norm(body):.1%}", *solution.warnings)
+    solution = rs.solve(A, b, shape=body.shape, bounds=(0, np.inf), **options)
+    print(f"{name}: relative error {np.linalg.norm(solution.x - body) / np.linalg.norm(body):.1%}")
     panels[name] = solution.x
 
 figure, axes = plt.subplots(1, 3, figsize=(10, 3.7), layout="constrained")

@@ -57,7 +57,7 @@ def examined(problem: Problem, layout: Layout, estimate: Estimate, residual: Arr
         rows = listing(np.unique(np.flatnonzero(gross.any(axis=1)) % np.prod(layout.b_shape)), layout.rows)
         estimate = estimate.doubting(
             f"some rows ({rows}) lie far outside the scatter of the others, and distort the fit; "
-            "use noise='robust' if they are outliers, or sigma if they are noisier",
+            "use noise='robust' if they are outliers, sigma if they are noisier, or another prior if they hold signal",
             gross.any(axis=0),
         )
         matters &= ~gross.any(axis=0)

@@ -20,6 +20,7 @@ from regsolve.inverse._problem import Problem
 from regsolve.inverse.core._estimate import Estimate
 from regsolve.inverse.core._linear import linear_estimate
 from regsolve.inverse.priors._prior import Prior
+from regsolve.inverse.routes._dispatch import spectral_form
 from regsolve.inverse.routes._filtered import Filtered
 from regsolve.inverse.routes._form import SpectralForm
 from regsolve.linalg._svd import column_norms
@@ -42,6 +43,8 @@ _DAMPED = (0, 4, 16)
 _NOISE_ENTRIES, _MAX_NOISE_VECTORS = 8000, 32
 #: The chance that the bound is too low, and the factor by which GML's noise must then exceed it.
 _RISK, _EXCESS = 1e-3, 1.2
+#: An operator of up to so many rows and columns is factored in a fraction of a second.
+_MOST_FACTORED = 1000
 #: An unregularized x draws no warning if noise makes up less than this share of it.
 _HARMLESS = 0.12
 
@@ -59,13 +62,16 @@ def with_second_opinion(problem: Problem, found: Estimate) -> Estimate:
         return found
     fit, prior = found.posterior.filtered(0)[0], problem.model.prior
     form, spectrum = fit.form, fit.form.spectrum
-    if form.counts is not None or len(form.s) < _LEAST_CELLS or max(prior.grid.shape) < _LEAST_CELLS:
+    if prior.units is not None or min(len(form.s), max(prior.grid.shape)) < _LEAST_CELLS:
         return found
-    spare = spectrum.spare_rows + np.searchsorted(np.sort(spectrum.s), _FAR_BELOW * fit.lam)
+    order = np.argsort(spectrum.s)
+    below = np.r_[0, np.cumsum(spectrum.counts[order])][np.searchsorted(spectrum.s[order], _FAR_BELOW * fit.lam)]
+    has_few_spare_rows = spectrum.spare_rows + below < max(FEW_ROWS, _ENOUGH_SPARE * form.rows)
     no_floor = found.doubts.get(NO_FLOOR, np.zeros(problem.sides, bool))
-    in_question = no_floor | ((fit.lam > 0) & (spare < max(FEW_ROWS, _ENOUGH_SPARE * form.rows)))
-    if not in_question.any() or prior.units is not None:
+    if not (in_question := no_floor | ((fit.lam > 0) & has_few_spare_rows)).any():
         return found
+    if form.counts is not None:
+        return _checked_by_factoring(problem, found)
 
     level, bound = np.full((2, problem.sides), np.inf)
     level[in_question], bound[in_question] = _witness(form, form.C[:, in_question], prior)
@@ -73,6 +79,16 @@ def with_second_opinion(problem: Problem, found: Estimate) -> Estimate:
         found = _chosen_again(problem, found, fit, mistaken, level)
 
     return _without_needless_warning(problem, found, fit, no_floor, level) if no_floor.any() else found
+
+
+def _checked_by_factoring(problem: Problem, found: Estimate) -> Estimate:
+    """The iterative route does not reach the weakest components, so a small operator is factored for the witness."""
+    model = problem.model
+    if max(model.A.shape) > _MOST_FACTORED or model.prior.order or model.prior.auto or problem.region is not None:
+        return found
+    exact = problem.with_model(exact=True)
+    checked = with_second_opinion(exact, linear_estimate(exact, spectral_form(exact)))
+    return checked if checked.rule == OVERRULED else found
 
 
 def _without_needless_warning(

@@ -58,10 +58,6 @@ class DenseBasis(FullBasis):
     def variances(self, spreads: list[Spread]) -> Array:
         return self._variances(spreads, self._back(self.V), self.F, 1.0 if self.T is None else self.T.row_norms2())
 
-    def variance_of(self, rows: Array, spread: Spread) -> Array:
-        """Return the variance of each entry of rows @ x."""
-        return self.variances_of(rows, [spread])[:, 0]
-
     def variances_of(self, rows: Array, spreads: list[Spread]) -> Array:
         """Return the variance of each entry of rows @ x, with a column for each spread."""
         weights = rows if self.T is None else self.T.seen_by(rows)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import aslinearoperator
 
 import regsolve as rs
 
@@ -24,11 +25,12 @@ def test_abel_inversion_with_its_rows_in_any_order(rng, noise):
 
 
 @pytest.mark.parametrize("noise", [1e-4, 1e-6])
-def test_a_moving_average_with_a_few_null_vectors(rng, noise):
+@pytest.mark.parametrize("wrap", [np.asarray, aslinearoperator])
+def test_a_moving_average_with_a_few_null_vectors(rng, noise, wrap):
     t = np.linspace(0, 1, 100)
     A, x = (abs(t[:, None] - t) < 0.035) / 7, np.interp(t, [0, 0.25, 0.5, 0.8, 1], [0.5, 1, 0, 0.8, 0.3])
     b = A @ x + noise * rng.standard_normal(100)
-    assert np.linalg.norm(rs.solve(A, b).x - x) < 2 * least_error(A, b, x)
+    assert np.linalg.norm(rs.solve(wrap(A), b).x - x) < 2 * least_error(A, b, x)
 
 
 def test_true_noise_is_not_overruled(rng):
