@@ -220,7 +220,7 @@ def l_curve(result: Solution, ax: "Axes | None" = None, *, side: int = 0) -> "Ax
     )
     if not spectrum.energy.any():
         return ax
-    path = Path(spectrum, filtered.method.filter, filtered.p[index])
+    path = Path(spectrum=spectrum, filter=filtered.method.filter, p=filtered.p[index])
     lams = np.geomspace(max(spectrum.s.min() / 3, lam * 1e-4), 1, 200)
     for u, style in ((lams, f"{_OURS}-"), (np.array([lam] * bool(lam)), f"{_MARK}o")):
         if len(u):

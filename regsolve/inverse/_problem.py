@@ -77,7 +77,7 @@ class Model:
             y = whitening.whiten(y[:, None], transposed=True)[:, 0]
             return apply(A, y, transposed=True) if transpose is None else transpose @ y
 
-        return Products(forward, backward, A.shape)
+        return Products(forward=forward, backward=backward, shape=A.shape)
 
 
 @stored("region")

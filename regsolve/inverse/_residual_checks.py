@@ -64,7 +64,9 @@ def examined(problem: Problem, layout: Layout, estimate: Estimate, residual: Arr
     if problem.method.lam is None:
         if estimate.route == "admm":  # Total variation shrinks what it fits, which leaves a pattern in those rows.
             matters &= estimate.dof < _MOSTLY_SPARE * problem.model.observations
-        estimate = estimate.doubting(_not_white(problem), matters & (estimate.lam > 0) & is_correlated(white / size))
+        estimate = estimate.doubting(
+            _not_white(problem, estimate.X), matters & (estimate.lam > 0) & is_correlated(white / size)
+        )
     return estimate
 
 
@@ -77,10 +79,12 @@ def _whitened(residual: Array, whitenings: tuple[Whitening, ...]) -> tuple[Array
     return np.hstack([white for white, _ in parts]), np.hstack([observed for _, observed in parts])
 
 
-def _not_white(problem: Problem) -> str:
+def _not_white(problem: Problem, X: Array) -> str:
     """Word the warning with the remedies that are not yet in use."""
-    prior, remedies = problem.model.prior, []
-    if problem.region is not None:
+    prior, free, remedies = problem.model.prior, problem.model.prior.unpenalized, []
+    if problem.region is not None and np.any(X[free] == problem.region.lb[free, None]):
+        remedies.append("free the unpenalized unknown that sits on its lower bound")
+    elif problem.region is not None:
         remedies.append("check that the bounds and constraints are true")
     if not prior.auto:
         remedies.append("try smoothing='auto'")

@@ -172,8 +172,13 @@ class Solution:
     def summary(self) -> str:
         """The parameters, the noise and the warnings as lines of text."""
         unknowns = len(self._layout.framed(self._posterior.X))
+        sides = (
+            f"{self._sides} columns of b ({listing(range(self._sides), self._layout.sides)}), "
+            if self._sides > 1
+            else ""
+        )
         entries = {
-            "problem": f"{self._observations:.0f} rows, {unknowns} unknowns, {self.route} route",
+            "problem": f"{self._observations:.0f} rows, {unknowns} unknowns, {sides}{self.route} route",
             "rule": self.rule,
             **({} if self.smoothing is None else {"smoothing": self.smoothing}),
             **self._notes,

@@ -35,6 +35,7 @@ class Forward:
         if jac is not None:
             require_function("jac", jac, "leave it out for finite differences")
         self._model, self._jac, self.parameters = model, jac, parameters
+        parameters.require_callable(model, "model")
         self.shape, self._rows, self._columns = np.shape(b), labels_of(b, 0), labels_of(b, 1)
         self.evaluations, self._is_adjoint_checked = 1, False
         self.left_out: Array | None = None

@@ -1,5 +1,6 @@
 """The nonlinear parameters as the caller sees them: an array, or names with values."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -62,6 +63,20 @@ class Parameters:
         if self.keywords is None:
             return function(x.reshape(self.shape).copy())
         return function(**{key: x[positions] for key, positions in self.keywords.items()})
+
+    def require_callable(self, function: Callable[..., Any], name: str) -> None:
+        """Refuse a function whose signature does not take the parameters as `call` passes them."""
+        try:
+            signature = inspect.signature(function)
+        except (TypeError, ValueError):  # Some compiled functions show none.
+            return
+        try:
+            signature.bind(None) if self.keywords is None else signature.bind(**self.keywords)
+        except TypeError as error:
+            raise TypeError(
+                f"{name}{signature} cannot be called with the parameters alone ({error}); it gets them as one array, or "
+                "by keyword if the start is a dict. Bind the sample points first, as in lambda x: f(t, *x)"
+            ) from None
 
     def labelled(self, x: Array) -> Labelled:
         return self.layout.like_x(x[:, None].copy(), self.name)

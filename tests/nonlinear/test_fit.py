@@ -320,3 +320,8 @@ def test_a_wrong_jacobian_is_named(factor, form):
 def test_bad_input_is_named(changes, error, message):
     with pytest.raises(error, match=message):
         rs.fit(**{"model": decay, "b": B, "x0": [1, 1, 0]} | changes)
+
+
+def test_a_model_written_for_curve_fit_gets_a_hint():
+    with pytest.raises(TypeError, match=r"model\(t, a\) cannot be called .* lambda x: f\(t, \*x\)"):
+        rs.fit(lambda t, a: a * t, [1, 2, 3], [1.0])

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from regsolve import _checks as checks
 from regsolve._types import Array
@@ -15,7 +16,7 @@ from regsolve.inverse.bounded._penalty import Penalty
 from regsolve.inverse.core._estimate import Estimate
 from regsolve.inverse.noise._whitening import Whitening
 from regsolve.inverse.operators._kronecker import Kronecker
-from regsolve.inverse.priors._kernels import _SMOOTHNESS, Kernel, Selection
+from regsolve.inverse.priors._kernels import SMOOTHNESS, Kernel, Selection
 from regsolve.inverse.priors._prior import Prior
 from regsolve.inverse.routes._dispatch import has_known_spectrum
 from regsolve.inverse.routes._filtered import Filtered
@@ -140,10 +141,12 @@ def _penalty(prior: Prior, selection: Selection | None, basis: object) -> Operat
         white = replace(white, V=basis.V, seen=basis.seen)
     if selection is not None:
         name, length, _ = selection.table[0]
-        amplitude = Kernel(name, _SMOOTHNESS[name], length).amplitude(grid.frequency2, len(grid.shape))
+        amplitude = Kernel(name, SMOOTHNESS[name], length).amplitude(grid.frequency2, len(grid.shape))
         return replace(white, V=grid, gain=1 / np.maximum(amplitude, _LEAST_AMPLITUDE))
     if prior.order and grid.points is None:
         return replace(white, V=grid, gain=_inverse(grid.smoothing(prior.order)))
+    if prior.units is not None:
+        return replace(white, L=sp.diags_array(prior.units, format="csr"))
     if prior.L is not None:
         return replace(white, L=prior.L)
     if (smoothing := prior.smoothing()) is None or prior.is_white or prior.auto:

@@ -10,6 +10,7 @@ from regsolve.inverse._problem import Model, Problem, Progress, silent
 from regsolve.inverse.core._estimate import Estimate
 from regsolve.inverse.core._linear import linear_estimate
 from regsolve.inverse.core._noise_floor import with_second_opinion
+from regsolve.inverse.core._offsets import with_offsets_mended
 from regsolve.inverse.core._units import with_units_weighed
 from regsolve.inverse.priors._units import possible_units
 from regsolve.inverse.routes._dispatch import Factors, is_matrix_free, reusable_factors, spectral_form
@@ -38,15 +39,12 @@ def gaussian_estimate(
 ) -> tuple[Problem, Estimate]:
     """Return the problem with the columns' units settled, and its estimate. The problem's region is not enforced."""
     found = with_second_opinion(problem, linear_estimate(problem, spectral_form(problem, kept.own, progress)))
-    if (units := _possible_units(problem.model)) is None:
-        return problem, found
-    # The scaled columns get their own lam, and have no smoothness to estimate.
-    scaled = replace(
-        problem,
-        model=_with_units(problem.model, units),
-        method=replace(problem.method, lam=None, p=problem.method.p or 0.0),
-    )
-    return with_units_weighed(problem, found, scaled, spectral_form(scaled, kept.scaled))
+    if (units := _possible_units(problem.model)) is not None:
+        # The scaled columns get their own lam, and have no smoothness to estimate.
+        method = replace(problem.method, lam=None, p=problem.method.p or 0.0)
+        scaled = replace(problem, model=_with_units(problem.model, units), method=method)
+        problem, found = with_units_weighed(problem, found, scaled, spectral_form(scaled, kept.scaled))
+    return problem, with_offsets_mended(problem, found)
 
 
 def _possible_units(model: Model) -> Array | None:

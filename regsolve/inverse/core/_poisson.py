@@ -10,6 +10,7 @@ from regsolve.inverse.core._estimate import Estimate
 from regsolve.inverse.core._reweighting import HARMLESS, Convergence, quick_solve, reweighted, solvers, with_whitening
 from regsolve.inverse.noise import _counts
 from regsolve.inverse.noise._whitening import Whitening
+from regsolve.inverse.posterior._widened import WidenedPosterior
 from regsolve.inverse.routes._dispatch import is_matrix_free
 from regsolve.spectral._choose import NO_FLOOR, Method
 
@@ -19,6 +20,8 @@ _TOLERATED = 1e-2
 _IMPOSSIBLE = 0.5
 #: The counts are said to scatter too much from this factor in variance, if that is also so many standard errors.
 _OVERDISPERSED, _STANDARD_ERRORS = 2.0, 5.0
+#: Error bars are widened if they are too narrow by this factor. Under linear constraints that would break those.
+_WORTH_WIDENING = 1.05
 #: The prior may follow the brightness if that varies by this factor, and does so if the score gains the second number.
 _LEAST_CONTRAST, _DECISIVE = 3.0, 10.0
 
@@ -63,7 +66,7 @@ def poisson_estimate(problem: Problem, *, start: Estimate | None = None, progres
     if problem.model.prior.units is not None:
         found = found.noting("prior", "its variance follows the back-projected counts")
     found = convergence.judged(with_whitening(found, weighted), "poisson")
-    return _with_dispersion_checked(found, b[observed], fitted[observed], weights[observed], first_floor)
+    return _with_dispersion_checked(problem, found, b[observed], fitted[observed], weights[observed], first_floor)
 
 
 def _with_the_better_prior(problem: Problem, observed: Array, floor: float) -> Problem:
@@ -107,13 +110,20 @@ def _require_possible(b: Array, fitted: Array, observed: Array, first_floor: flo
         )
 
 
-def _with_dispersion_checked(found: Estimate, b: Array, mean: Array, weights: Array, floor: float) -> Estimate:
+def _with_dispersion_checked(
+    problem: Problem, found: Estimate, b: Array, mean: Array, weights: Array, floor: float
+) -> Estimate:
     """Compare Pearson's statistic with its degrees of freedom."""
     variances = np.maximum(mean, floor)
     freedom = np.sum(np.maximum(mean, 0) / variances) - found.dof[0]
     if freedom < 1:
         return found
     factor = weights @ ((b - mean) ** 2 / variances) / freedom
+    # Rows that expect no counts have no residual, and the fit has taken that for a low level of noise.
+    has_rows = problem.region is not None and len(problem.region.d) > 0
+    if (widening := np.sqrt(factor) / (found.noise_std[0] or np.inf)) > _WORTH_WIDENING and not has_rows:
+        posterior = WidenedPosterior(X=found.X, narrow=found.posterior, factor=widening, region=problem.region)
+        found = replace(found, noise_std=np.sqrt([factor]), posterior=posterior)
     standard_error = np.sqrt(np.sum(np.maximum(mean, 0) * (2 * variances + 1) / variances**2)) / freedom
     return found.doubting(
         f"the counts scatter more than Poisson's law allows, by a factor of {factor:.3g} in variance, and the error "

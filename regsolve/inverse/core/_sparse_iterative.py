@@ -129,7 +129,11 @@ def _equations(model: Model, unit: float) -> NormalEquations:
     """Return the linear step for the whitened A over `unit`."""
     prior, whitened = model.prior, model.products
     assert prior.sparse_order is not None
-    A = Products(lambda x: whitened.forward(x) / unit, lambda y: whitened.backward(y) / unit, whitened.shape)
+    A = Products(
+        forward=lambda x: whitened.forward(x) / unit,
+        backward=lambda y: whitened.backward(y) / unit,
+        shape=whitened.shape,
+    )
     # Along a single axis the ends are not joined, as they are not on a matrix.
     wraps = prior.grid.periodic and (len(prior.grid.shape) > 1 or prior.sparse_order == 0)
     gradient = Gradient(grid=replace(prior.grid, periodic=wraps), order=prior.sparse_order)

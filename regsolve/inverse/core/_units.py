@@ -14,6 +14,9 @@ from regsolve.inverse.routes._form import SpectralForm
 SCALED = "scaled columns"
 #: Twice the log-likelihood ratio that is decisive: odds of about 150 to 1.
 _DECISIVE = 10.0
+#: Up to so many columns, a few weak effects can pass for physics. The plain prior then draws a warning where it
+#: alone sets an error bar.
+_FEW_COLUMNS = 10
 #: An unknown is held back by its units if the scaled columns put it this many standard deviations further out.
 _STANDARD_DEVIATIONS = 2.5
 
@@ -30,7 +33,7 @@ _LOST_TO_ROUNDING = (
 def with_units_weighed(
     problem: Problem, found: Estimate, scaled: Problem, scaled_form: SpectralForm
 ) -> tuple[Problem, Estimate]:
-    """Switch to the scaled problem on decisive evidence, if the caller left that open. Otherwise warn if need be."""
+    """Switch to the scaled problem if that is called for and the caller left it open. Otherwise warn if need be."""
     prior, method, form = problem.model.prior, problem.method, found.posterior.filtered(0)[0].form
     units = scaled.model.prior.units
     assert units is not None
@@ -39,15 +42,20 @@ def with_units_weighed(
         return problem, found.doubting(Columns(_LOST_TO_ROUNDING, tuple(lost)), lost.size > 0)
 
     evidence = float(np.sum(form.best_score(method.p) - scaled_form.best_score(scaled.method.p)))
-    if evidence < -_DECISIVE:
+    is_open = method.lam is None and (prior.is_white or prior.auto)
+    # In a regression the data determine every unknown, so that scaling costs no more than wide error bars.
+    is_regression = len(scaled_form.s) == len(units) and scaled_form.spectrum.spare_rows > 0
+    if evidence < -_DECISIVE and not (is_open and is_regression and len(units) <= _FEW_COLUMNS):
         return problem, found
     rival = linear_estimate(scaled, scaled_form)
     knows_the_noise = (rival.lam > 0) | bool(scaled_form.spectrum.spare_rows)
     held_back = _held_back(problem, found, rival, units) & knows_the_noise
-    if method.lam is None and (prior.is_white or prior.auto) and (evidence > _DECISIVE or held_back.any()):
+    if is_open and evidence >= -_DECISIVE and (evidence > _DECISIVE or is_regression or held_back.any()):
         selection = found.selection and found.selection.with_candidate(SCALED, evidence, wins=True)
         rival = rival.noting("columns", "scaled to one length, since their sizes look like units")
         return scaled, replace(rival, selection=selection)
+    if evidence < -_DECISIVE:
+        held_back |= (rival.posterior.std() > COMPARABLE * found.posterior.std())[prior.penalized]
     named = Columns(_UNITS_DECIDE, tuple(prior.penalized[held_back.any(axis=1)]))
     return problem, found.doubting(named, held_back.any(axis=0))
 

@@ -18,7 +18,7 @@ from regsolve.spectral._spectrum import Spectrum
 POWER = "(A'A)^p"
 #: White variance added to each covariance, which rounding would otherwise leave indefinite.
 NUGGET = 1e-12
-_SMOOTHNESS = {"matern 1/2": 0.5, "matern 3/2": 1.5, "matern 5/2": 2.5, "gaussian": np.inf}
+SMOOTHNESS = {"matern 1/2": 0.5, "matern 3/2": 1.5, "matern 5/2": 2.5, "gaussian": np.inf}
 #: Length scales fall by this factor from twice the grid's side down to about one cell.
 _LENGTH_STEP = 2.0
 #: The search starts at the length scale with this index, a quarter of the side.
@@ -37,8 +37,8 @@ class Kernel(NamedTuple):
     @classmethod
     def roughest(cls, extent: float) -> "Kernel":
         """Return the roughest kind of kernel, at the length where the search starts."""
-        name = min(_SMOOTHNESS, key=_SMOOTHNESS.__getitem__)
-        return cls(name=name, nu=_SMOOTHNESS[name], length=2.0 * extent / _LENGTH_STEP**_FIRST_LENGTH)
+        name = min(SMOOTHNESS, key=SMOOTHNESS.__getitem__)
+        return cls(name=name, nu=SMOOTHNESS[name], length=2.0 * extent / _LENGTH_STEP**_FIRST_LENGTH)
 
     def __str__(self) -> str:
         return f"{self.name}, length {self.length:.3g}"
@@ -102,7 +102,7 @@ def kernel_scores(score: Callable[[Kernel], float], extent: float) -> dict[Kerne
     scores: dict[Kernel, float] = {}
     lengths = 2.0 * extent / _LENGTH_STEP ** np.arange(np.log(2 * extent) // np.log(_LENGTH_STEP) + 1)
     start = min(_FIRST_LENGTH, len(lengths) - 1)
-    for name, nu in _SMOOTHNESS.items():
+    for name, nu in SMOOTHNESS.items():
         own: dict[int, float] = {}
         for walk in (range(start, len(lengths)), range(start - 1, -1, -1)):
             for k in walk:

@@ -70,7 +70,8 @@ class StandardProducts:
     def matrix(self) -> Products:
         """(I − QQ')AS, which acts on w."""
         AS = self.A if self.S is None else self.A.after(self.S)
-        return Products(self.project, self.project, (len(self.Q), len(self.Q))).after(AS) if self.free else AS
+        projection = Products(forward=self.project, backward=self.project, shape=(len(self.Q), len(self.Q)))
+        return projection.after(AS) if self.free else AS
 
     def project(self, B: Array) -> Array:
         """Return what the free part of x leaves of B."""
@@ -93,7 +94,9 @@ def _smoothing_products(prior: Prior, gain: Array | None) -> tuple[Products | No
     """Return S by its products, or None for the identity, and N."""
     grid = prior.grid
     if gain is not None:
-        own = Products(partial(grid.filter, gain), partial(grid.filter, gain), (grid.size, grid.size))
+        own = Products(
+            forward=partial(grid.filter, gain), backward=partial(grid.filter, gain), shape=(grid.size, grid.size)
+        )
         return _with_unpenalized(prior, own, np.full((grid.size, int(gain[0] == 0)), grid.size**-0.5))
     if (L := _large_sparse_penalty(prior)) is not None:
         if (found := sparse_pseudoinverse(L)) is None:
@@ -101,14 +104,14 @@ def _smoothing_products(prior: Prior, gain: Array | None) -> tuple[Products | No
         return _with_unpenalized(prior, *found)
     if (smoothing := prior.smoothing()) is None:
         return None, np.zeros((prior.unknowns, 0))
-    return Products(smoothing.S.dot, adjoint(smoothing.S).dot, smoothing.S.shape), smoothing.N
+    return Products(forward=smoothing.S.dot, backward=adjoint(smoothing.S).dot, shape=smoothing.S.shape), smoothing.N
 
 
 def _with_unpenalized(prior: Prior, S: Products, N: Array) -> tuple[Products, Array]:
     if not prior.unpenalized.size:
         return S, N
     whole = prior.with_unpenalized(Smoothing(S=sp.eye_array(prior.grid.size, format="csr"), N=N))
-    return Products(whole.S.dot, whole.S.T.dot, whole.S.shape).after(S), whole.N
+    return Products(forward=whole.S.dot, backward=whole.S.T.dot, shape=whole.S.shape).after(S), whole.N
 
 
 def _large_sparse_penalty(prior: Prior) -> sp.csr_array | None:

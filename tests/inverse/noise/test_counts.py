@@ -105,3 +105,10 @@ def test_a_loop_that_does_not_settle_says_so(rng, monkeypatch):
 def test_bad_input(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         rs.solve(**{"A": np.ones((3, 1)), "b": [1, 2, 3], "noise": "poisson", "lam": 0} | change)
+
+
+def test_rows_that_expect_no_counts_do_not_shrink_the_error_bars(rng):
+    t = np.linspace(0, 40, 400)
+    A = np.exp(-t[:, None] / [0.3, 1])
+    found = rs.solve(A, rng.poisson(A @ [300, 200]), noise="poisson", lam=0, bounds=POSITIVE)
+    assert_allclose(found.std, np.sqrt(np.linalg.inv(A.T / (A @ found.x) @ A).diagonal()), rtol=0.3)

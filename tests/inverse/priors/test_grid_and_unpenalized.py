@@ -119,3 +119,17 @@ def test_smoothing_on_uneven_points_beats_ignoring_them(rng, options, kind):
 def test_bad_input(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         rs.solve(**{"A": np.eye(6), "b": np.arange(6)} | options)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_offset_that_a_causal_response_can_imitate(seed):
+    t, rng = np.arange(120), np.random.default_rng(seed)
+    K, x = np.tril(np.exp(-abs(t[:, None] - t) / 8)) / 8, 3 * np.exp(-(((t - 50) / 9) ** 2))
+    found = rs.solve(np.c_[K, np.ones(120)], K @ x + 0.7 + 0.02 * rng.standard_normal(120), unpenalized=[120])
+    assert abs(found.x[120] - 0.7) < 3 * found.std[120] < 0.15
+
+
+def test_an_offset_that_only_the_prior_tells_from_x_is_named():
+    problem = rs.gallery.blur(80, noise=1e-2)
+    with pytest.warns(rs.RegsolveWarning, match="imitate the unpenalized column 80"):
+        rs.solve(np.c_[problem.A, np.ones(80)], problem.b + 1, unpenalized=[80])

@@ -51,3 +51,11 @@ def test_a_kernel_that_sees_some_unknowns_faintly_is_not_scaled(name):
 def test_columns_that_are_small_by_physics_are_not_scaled(rng):
     A = rng.standard_normal((200, 40)) * np.logspace(0, -6, 40)
     assert "scaled" not in rs.solve(A, A @ rng.standard_normal(40) + 1e-2 * rng.standard_normal(200)).summary()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_weak_effect_in_small_units_keeps_its_error_bar(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((80, 2)) * [2e3, 10]
+    b = A @ [1e-3, 0.15] + 6 * rng.standard_normal(80)
+    assert rs.solve(A, b).std[1] > 0.5 * rs.lstsq(A, b).std[1]
