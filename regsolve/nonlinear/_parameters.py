@@ -74,8 +74,8 @@ class Parameters:
             signature.bind(None) if self.keywords is None else signature.bind(**self.keywords)
         except TypeError as error:
             raise TypeError(
-                f"{name}{signature} cannot be called with the parameters alone ({error}); it gets them as one array, or "
-                "by keyword if the start is a dict. Bind the sample points first, as in lambda x: f(t, *x)"
+                f"{name}{signature} cannot be called with the parameters alone ({error}); it gets them as one array, "
+                "or by keyword if the start is a dict. Bind the sample points first, as in lambda x: f(t, *x)"
             ) from None
 
     def labelled(self, x: Array) -> Labelled:
