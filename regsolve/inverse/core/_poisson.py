@@ -10,7 +10,7 @@ from regsolve.inverse.core._estimate import Estimate
 from regsolve.inverse.core._reweighting import HARMLESS, Convergence, quick_solve, reweighted, solvers, with_whitening
 from regsolve.inverse.noise import _counts
 from regsolve.inverse.noise._whitening import Whitening
-from regsolve.inverse.posterior._widened import WidenedPosterior
+from regsolve.inverse.posterior._widened import widened
 from regsolve.inverse.routes._dispatch import is_matrix_free
 from regsolve.spectral._choose import NO_FLOOR, Method
 
@@ -20,7 +20,7 @@ _TOLERATED = 1e-2
 _IMPOSSIBLE = 0.5
 #: The counts are said to scatter too much from this factor in variance, if that is also so many standard errors.
 _OVERDISPERSED, _STANDARD_ERRORS = 2.0, 5.0
-#: Error bars are widened if they are too narrow by this factor. Under linear constraints that would break those.
+#: Error bars are widened if they are too narrow by this factor.
 _WORTH_WIDENING = 1.05
 #: The prior may follow the brightness if that varies by this factor, and does so if the score gains the second number.
 _LEAST_CONTRAST, _DECISIVE = 3.0, 10.0
@@ -120,9 +120,8 @@ def _with_dispersion_checked(
         return found
     factor = weights @ ((b - mean) ** 2 / variances) / freedom
     # Rows that expect no counts have no residual, and the fit has taken that for a low level of noise.
-    has_rows = problem.region is not None and len(problem.region.d) > 0
-    if (widening := np.sqrt(factor) / (found.noise_std[0] or np.inf)) > _WORTH_WIDENING and not has_rows:
-        posterior = WidenedPosterior(X=found.X, narrow=found.posterior, factor=widening, region=problem.region)
+    if (widening := np.sqrt(factor) / (found.noise_std[0] or np.inf)) > _WORTH_WIDENING:
+        posterior = widened(found.posterior, problem.region, factor=widening)
         found = replace(found, noise_std=np.sqrt([factor]), posterior=posterior)
     standard_error = np.sqrt(np.sum(np.maximum(mean, 0) * (2 * variances + 1) / variances**2)) / freedom
     return found.doubting(

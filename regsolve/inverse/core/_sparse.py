@@ -9,6 +9,7 @@ from regsolve.inverse._problem import Problem, Progress, Region
 from regsolve.inverse.core._estimate import Estimate, join
 from regsolve.inverse.posterior._joined import JoinedPosterior
 from regsolve.inverse.posterior._sparse import ScaledSide, SparsePosterior
+from regsolve.inverse.posterior._widened import WidenedPosterior
 from regsolve.inverse.priors._units import possible_units
 from regsolve.inverse.priors.sparse._evidence import Support
 from regsolve.inverse.priors.sparse._features import Design, Features
@@ -89,6 +90,8 @@ def _limits(region: Region, origin: Array, scale: float) -> Limits:
 def earlier_mixture(start: Estimate | None, side: int) -> Mixture | None:
     """Return the sample behind one side of an earlier estimate, if there is one."""
     posterior = None if start is None else start.posterior
+    while isinstance(posterior, WidenedPosterior):
+        posterior = posterior.narrow
     if isinstance(posterior, JoinedPosterior):
         posterior = posterior.parts[side] if side < len(posterior.parts) else None
     return posterior.sampled if isinstance(posterior, SparsePosterior) else None

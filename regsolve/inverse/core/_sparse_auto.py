@@ -15,6 +15,7 @@ from regsolve.inverse.core._estimate import Estimate, join
 from regsolve.inverse.core._sparse import earlier_mixture, sampled_estimate, scaled_sides
 from regsolve.inverse.core._sparse_routes import fits_as_matrix, is_complex
 from regsolve.inverse.posterior._sparse import ScaledSide
+from regsolve.inverse.posterior._widened import widened
 from regsolve.inverse.priors._prior import SPARSE_KINDS
 from regsolve.inverse.priors.sparse._evidence import Support
 from regsolve.inverse.priors.sparse._features import Features, line_of
@@ -139,11 +140,25 @@ def with_sparse_priors_weighed(
             hurdle = peaks.lead + _MARGIN_OVER_PEAKS
     entries += [replace(candidate, lead=min(candidate.lead, best.lead) - hurdle) for candidate in candidates]
     winner = max(entries, key=lambda entry: entry.lead)
-    if winner.lead > 0 and winner.estimate is not None:
-        found = winner.estimate
-    for entry in sorted(entries, key=lambda entry: entry.estimate is found):
-        selection = selection.with_candidate(entry.name, entry.lead * len(live), wins=entry.estimate is found)
-    return replace(found, selection=selection)
+    chosen = winner.estimate if winner.lead > 0 and winner.estimate is not None else found
+    for entry in sorted(entries, key=lambda entry: entry.estimate is chosen):
+        selection = selection.with_candidate(entry.name, entry.lead * len(live), wins=entry.estimate is chosen)
+    if chosen is not found:
+        chosen = _hedged(problem, chosen, found, is_exact_kind=winner.name in SPARSE_KINDS)
+    return replace(chosen, selection=selection)
+
+
+def _hedged(problem: Problem, sparse: Estimate, gaussian: Estimate, *, is_exact_kind: bool) -> Estimate:
+    """Widen the error bars towards the Gaussian answer, since the caller has not vouched for the kind of x.
+
+    A staircase can outscore a smooth curve that it only approximates. It then needs many features, and each costs two
+    numbers, a place and a size. If those are as many as the Gaussian fit spends, the 95% band takes in that fit. Smooth
+    peaks always only approximate.
+    """
+    doubt = np.minimum((2 * sparse.dof / np.maximum(gaussian.dof, 1)) ** 2, 1) if is_exact_kind else 1.0
+    return replace(
+        sparse, posterior=widened(sparse.posterior, problem.region, bias=doubt * (gaussian.X - sparse.X) / 2)
+    )
 
 
 def _gaussian_scores(problem: Problem, found: Estimate) -> Array:
