@@ -152,13 +152,11 @@ def _hedged(problem: Problem, sparse: Estimate, gaussian: Estimate, *, is_exact_
     """Widen the error bars towards the Gaussian answer, since the caller has not vouched for the kind of x.
 
     A staircase can outscore a smooth curve that it only approximates. It then needs many features, and each costs two
-    numbers, a place and a size. If those are as many as the Gaussian fit spends, the 95% band takes in that fit. Smooth
-    peaks always only approximate.
+    numbers, a place and a size. If those are as many as the Gaussian fit spends, the gap between the two fits counts
+    as one more standard deviation. Smooth peaks always only approximate.
     """
     doubt = np.minimum((2 * sparse.dof / np.maximum(gaussian.dof, 1)) ** 2, 1) if is_exact_kind else 1.0
-    return replace(
-        sparse, posterior=widened(sparse.posterior, problem.region, bias=doubt * (gaussian.X - sparse.X) / 2)
-    )
+    return replace(sparse, posterior=widened(sparse.posterior, problem.region, bias=doubt * (gaussian.X - sparse.X)))
 
 
 def _gaussian_scores(problem: Problem, found: Estimate) -> Array:
